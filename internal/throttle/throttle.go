@@ -1,0 +1,69 @@
+// Package throttle slows down and then blocks addresses that keep failing to
+// prove a secret.
+package throttle
+
+import (
+	"context"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"switchboard/internal/clientaddr"
+	"switchboard/internal/clock"
+)
+
+const (
+	firstDelay   = 100 * time.Millisecond
+	longestDelay = 25 * time.Second
+	memory       = 12 * time.Hour
+	blockAfter   = 10
+	blockWindow  = 30 * time.Minute
+	maxNetworks  = 1 << 16
+)
+
+// Throttle counts failures of one kind, per IPv4 address or IPv6 /64.
+type Throttle struct {
+	clock clock.Clock
+
+	mu       sync.Mutex
+	failures map[netip.Prefix][]time.Time // the last blockAfter, oldest first
+}
+
+// New returns a Throttle that has seen no failure.
+func New(c clock.Clock) *Throttle {
+	return &Throttle{clock: c, failures: map[netip.Prefix][]time.Time{}}
+}
+
+// Blocked reports whether addr has failed too often to be heard at all.
+func (t *Throttle) Blocked(addr netip.Addr) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	times := t.failures[clientaddr.Network(addr)]
+	return len(times) == blockAfter && t.clock.Now().Sub(times[0]) < blockWindow
+}
+
+// Fail counts a failure, and waits twice as long as for the one before.
+func (t *Throttle) Fail(ctx context.Context, addr netip.Addr) {
+	count := t.record(clientaddr.Network(addr))
+	clock.Sleep(ctx, t.clock, min(firstDelay<<(count-1), longestDelay))
+}
+
+func (t *Throttle) record(network netip.Prefix) (count int) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	now := t.clock.Now()
+	times, known := t.failures[network]
+	if !known && len(t.failures) >= maxNetworks {
+		for other := range t.failures { // any one; the table must stay bounded
+			delete(t.failures, other)
+			break
+		}
+	}
+	times = slices.DeleteFunc(times, func(at time.Time) bool { return now.Sub(at) >= memory })
+	if len(times) == blockAfter {
+		times = slices.Delete(times, 0, 1)
+	}
+	t.failures[network] = append(times, now)
+	return len(times) + 1
+}

@@ -1,0 +1,36 @@
+package signaling
+
+// Feature ids that a server announces.
+const (
+	FeatureAudioVideoPermissions = "audio-video-permissions"
+	FeatureChatRelay             = "chat-relay" // also listed by clients that want it
+	FeatureDialout               = "dialout"
+	FeatureFederation            = "federation"
+	FeatureHelloV2               = "hello-v2"
+	FeatureInCallAll             = "incall-all"
+	FeatureJoinFeatures          = "join-features"
+	FeatureRecipientCall         = "recipient-call"
+	FeatureResumeCount           = "resume-count"
+	FeatureSwitchTo              = "switchto"
+	FeatureTransientData         = "transient-data"
+	FeatureTransientSessionData  = "transient-sessiondata"
+	FeatureVirtualSessions       = "virtual-sessions"
+	FeatureWelcome               = "welcome"
+)
+
+// Feature ids that an internal client lists in its hello.
+const (
+	FeatureInternalInCall = "internal-incall"
+	FeatureStartDialout   = "start-dialout"
+)
+
+// Permissions that a backend grants a session in a room.
+const (
+	PermissionPublishAudio     = "publish-audio"
+	PermissionPublishVideo     = "publish-video"
+	PermissionPublishScreen    = "publish-screen"
+	PermissionPublishMedia     = "publish-media"
+	PermissionControl          = "control"
+	PermissionTransientData    = "transient-data"
+	PermissionHideDisplayNames = "hide-displaynames"
+)

@@ -1,0 +1,101 @@
+package backend
+
+import (
+	"context"
+	"slices"
+	"sync"
+
+	"golang.org/x/sync/semaphore"
+
+	"switchboard/signaling"
+)
+
+const maxQueuedCalls = 50_000
+
+// host shares out the connections to one host. Calls that nobody waits for
+// use at most half of them, so that a mass exit does not hold up logins.
+type host struct {
+	connections *semaphore.Weighted
+	maxWorkers  int
+
+	mu      sync.Mutex
+	queue   []func()
+	workers int
+}
+
+func newHost(connections int) *host {
+	return &host{connections: semaphore.NewWeighted(int64(connections)), maxWorkers: max(1, connections/2)}
+}
+
+func (h *host) enqueue(call func()) (accepted bool) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if len(h.queue) >= maxQueuedCalls {
+		return false
+	}
+	h.queue = append(h.queue, call)
+	if h.workers < h.maxWorkers {
+		h.workers++
+		go h.work()
+	}
+	return true
+}
+
+func (h *host) work() {
+	for call := h.next(); call != nil; call = h.next() {
+		call()
+	}
+}
+
+func (h *host) next() (call func()) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if len(h.queue) == 0 {
+		h.queue = nil
+		h.workers--
+		return nil
+	}
+	call, h.queue[0], h.queue = h.queue[0], nil, h.queue[1:]
+	return call
+}
+
+// Notify is Call in the background, for a request whose answer nobody needs.
+// It does not block.
+func (s Site) Notify(request *signaling.BackendRequest) {
+	queued := s.host.enqueue(func() {
+		_, _ = s.Call(s.registry.ctx, request) // Call logs its failures
+	})
+	if !queued {
+		s.warn("backend is too slow to be told of every leave; it will time the sessions out", "queued", maxQueuedCalls)
+	}
+}
+
+// Ping tells the backend which sessions are still in which rooms. If the
+// backend states a limit, rooms are merged into requests of that size.
+func (s Site) Ping(ctx context.Context, rooms map[string][]signaling.PingEntry) {
+	var pings []*signaling.PingRequest
+	if known := s.knownCapabilities(ctx); known != nil && known.pingLimit > 0 {
+		var all []signaling.PingEntry
+		for _, entries := range rooms {
+			all = append(all, entries...)
+		}
+		for chunk := range slices.Chunk(all, known.pingLimit) {
+			pings = append(pings, &signaling.PingRequest{Version: signaling.Version1, Entries: chunk})
+		}
+	} else {
+		for id, entries := range rooms {
+			pings = append(pings, &signaling.PingRequest{Version: signaling.Version1, RoomID: id, Entries: entries})
+		}
+	}
+	// Not through the queue: behind a backlog of leaves, Talk would drop everyone.
+	var calls sync.WaitGroup
+	turns := make(chan struct{}, s.host.maxWorkers)
+	for _, ping := range pings {
+		turns <- struct{}{}
+		calls.Go(func() {
+			defer func() { <-turns }()
+			_, _ = s.Call(ctx, &signaling.BackendRequest{Type: "ping", Ping: ping}) // Call logs its failures
+		})
+	}
+	calls.Wait()
+}

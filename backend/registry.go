@@ -1,0 +1,252 @@
+// Package backend calls the servers that own users and rooms: it matches their
+// URLs, signs requests, caches capabilities and checks their tokens.
+package backend
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/agnivade/levenshtein"
+
+	"switchboard/internal/clock"
+	"switchboard/internal/logs"
+	"switchboard/signaling"
+)
+
+// Backend is one installation. Its users and rooms are invisible to the others.
+type Backend struct {
+	ID     string
+	URLs   []string
+	AnyURL bool // takes every URL that no other backend has
+	Secret string
+
+	SessionLimit int // 0 for none
+	Bandwidth    signaling.Bandwidth
+}
+
+// Config is the backends and how to reach them.
+type Config struct {
+	Backends           []Backend
+	Timeout            time.Duration // of one call; 10 s if zero
+	ConnectionsPerHost int           // 8 if zero
+	SkipVerify         bool
+}
+
+// Caller is the server on whose behalf a Registry calls.
+type Caller struct {
+	Info  signaling.ServerInfo
+	Log   *slog.Logger // nil for none
+	Clock clock.Clock  // nil for the system's
+}
+
+// ErrUnknown is returned for a URL that belongs to no backend.
+var ErrUnknown = errors.New("no backend is configured for this URL")
+
+// ErrChecksum is returned for a request that no backend's secret has signed.
+var ErrChecksum = errors.New("the checksum does not match")
+
+// Strangers choose URLs below a configured one, so what is kept per URL is bounded.
+const maxCached = 1024
+
+// Registry finds the backend for a URL.
+type Registry struct {
+	config   Config
+	prefixes []prefix // longest first
+	anyURL   *Backend
+	info     signaling.ServerInfo
+	client   *http.Client
+	log      *slog.Logger
+	clock    clock.Clock
+	ctx      context.Context // ends with Close
+	cancel   context.CancelFunc
+
+	mu            sync.Mutex
+	installations map[string]*installation // by base URL
+	hosts         map[string]*host
+}
+
+type prefix struct {
+	url     string
+	backend *Backend
+}
+
+// NewRegistry checks the configuration. It calls no backend yet.
+func NewRegistry(config Config, caller Caller) (*Registry, error) {
+	config.Backends = slices.Clone(config.Backends)
+	config.Timeout = cmp.Or(config.Timeout, 10*time.Second)
+	config.ConnectionsPerHost = cmp.Or(config.ConnectionsPerHost, 8)
+	r := &Registry{
+		config:        config,
+		info:          caller.Info,
+		client:        newClient(config),
+		log:           logs.OrDiscard(caller.Log),
+		clock:         clock.OrSystem(caller.Clock),
+		installations: map[string]*installation{},
+		hosts:         map[string]*host{},
+	}
+	for i := range config.Backends {
+		if err := r.add(&config.Backends[i]); err != nil {
+			return nil, fmt.Errorf("backend %q: %w", config.Backends[i].ID, err)
+		}
+	}
+	slices.SortStableFunc(r.prefixes, func(a, b prefix) int { return len(b.url) - len(a.url) })
+	r.ctx, r.cancel = context.WithCancel(context.Background())
+	return r, nil
+}
+
+func (r *Registry) add(b *Backend) error {
+	if b.Secret == "" {
+		return errors.New("it has no secret")
+	}
+	if b.AnyURL {
+		r.anyURL = b
+	}
+	for _, raw := range b.URLs {
+		at, err := locate(raw)
+		if err != nil {
+			return err
+		}
+		if i := slices.IndexFunc(r.prefixes, func(p prefix) bool { return p.url == at.base }); i >= 0 {
+			r.log.Warn("backend URL is listed twice; the first one counts",
+				"url", at.base, "first", r.prefixes[i].backend.ID, "skipped", b.ID)
+			continue
+		}
+		r.prefixes = append(r.prefixes, prefix{at.base, b})
+	}
+	return nil
+}
+
+func newClient(config Config) *http.Client {
+	return &http.Client{
+		Transport: &http.Transport{
+			Proxy:               http.ProxyFromEnvironment,
+			TLSClientConfig:     &tls.Config{InsecureSkipVerify: config.SkipVerify}, //nolint:gosec // the operator's choice
+			MaxIdleConnsPerHost: config.ConnectionsPerHost,
+			// Under Apache's 5 s: a POST that races with its close is not retried.
+			IdleConnTimeout: 4 * time.Second,
+		},
+		CheckRedirect: func(next *http.Request, via []*http.Request) error {
+			first := via[0]
+			if len(via) > 5 || next.Method != first.Method || next.URL.Scheme != first.URL.Scheme || next.URL.Host != first.URL.Host {
+				return http.ErrUseLastResponse
+			}
+			return nil
+		},
+	}
+}
+
+// Close abandons all calls under way.
+func (r *Registry) Close() {
+	r.cancel()
+	r.client.CloseIdleConnections()
+}
+
+// Find returns the site for a URL that a client or a backend has named. An
+// empty URL stands for the only backend, if there is just one.
+func (r *Registry) Find(rawURL string) (Site, error) {
+	if rawURL == "" && len(r.config.Backends) == 1 {
+		return r.home(&r.config.Backends[0]), nil
+	}
+	at, err := locate(rawURL)
+	if err != nil {
+		r.log.Warn("unknown backend URL", "problem", err)
+		return Site{}, ErrUnknown
+	}
+	match := prefix{at.base, r.anyURL}
+	if i := slices.IndexFunc(r.prefixes, func(p prefix) bool { return strings.HasPrefix(at.base, p.url) }); i >= 0 {
+		match = r.prefixes[i]
+	}
+	if match.backend == nil {
+		r.log.Warn("unknown backend URL", "url", at.base, "nearest", r.nearest(at.base),
+			"cure", `add it to "urls" of its backend; scheme, host, port and path must all match`)
+		return Site{}, ErrUnknown
+	}
+	return r.site(match, at), nil
+}
+
+// home is the site at a backend's first URL. One with AnyURL alone has no address.
+func (r *Registry) home(b *Backend) Site {
+	var at location
+	if len(b.URLs) > 0 {
+		at, _ = locate(b.URLs[0]) // checked by NewRegistry
+	}
+	return r.site(prefix{at.base, b}, at)
+}
+
+func (r *Registry) site(match prefix, at location) Site {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	shared := cached(r.installations, match.backend.ID+" "+at.base, func() *installation {
+		return &installation{
+			registry: r,
+			backend:  match.backend,
+			base:     at.base,
+			host:     cached(r.hosts, at.host, func() *host { return newHost(r.config.ConnectionsPerHost) }),
+			// Below a script (public.php/dav/…) lie users' files, which could
+			// pose as capabilities with a key of the uploader's choice.
+			belowScript: strings.Contains(strings.ToLower(at.base[len(match.url):]), ".php/"),
+		}
+	})
+	return Site{shared, at.endpoint}
+}
+
+func cached[T any](cache map[string]*T, key string, create func() *T) *T {
+	if value, ok := cache[key]; ok {
+		return value
+	}
+	if len(cache) >= maxCached {
+		for other := range cache {
+			delete(cache, other)
+			break
+		}
+	}
+	cache[key] = create()
+	return cache[key]
+}
+
+func (r *Registry) nearest(base string) string {
+	if len(r.prefixes) == 0 {
+		return "none is configured"
+	}
+	return slices.MinFunc(r.prefixes, func(a, b prefix) int {
+		return levenshtein.ComputeDistance(base, a.url) - levenshtein.ComputeDistance(base, b.url)
+	}).url
+}
+
+// Verify returns the site that signed a request. Without a backend header it
+// tries every backend's secret.
+func (r *Registry) Verify(header http.Header, body []byte) (Site, error) {
+	signedBy := func(b *Backend) bool {
+		return signaling.Verify(b.Secret, header.Get(signaling.HeaderRandom), header.Get(signaling.HeaderChecksum), body)
+	}
+	named := header.Get(signaling.HeaderBackend)
+	if named == "" {
+		for i := range r.config.Backends {
+			if b := &r.config.Backends[i]; signedBy(b) {
+				return r.home(b), nil
+			}
+		}
+		r.log.Warn("wrong backend secret", "direction", "incoming", "backend", "not named", "cure", secretCure)
+		return Site{}, ErrChecksum
+	}
+	site, err := r.Find(named)
+	if err != nil {
+		return Site{}, err
+	}
+	if !signedBy(site.Backend()) {
+		site.warn("wrong backend secret", "direction", "incoming", "cure", secretCure)
+		return Site{}, ErrChecksum
+	}
+	return site, nil
+}
+
+const secretCure = `make "secret" equal to the shared secret in Talk's settings`

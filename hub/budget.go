@@ -1,0 +1,80 @@
+package hub
+
+import (
+	"slices"
+	"sync/atomic"
+)
+
+const (
+	frameOverhead = 48
+	// An outbox's own slots are charged in blocks, to keep a shared counter off
+	// the path of each delivery.
+	slotsPerBlock = 64
+	blockBytes    = slotsPerBlock * 16
+)
+
+// budget measures the memory of all outboxes together.
+type budget struct {
+	limit int64
+	shed  func()
+
+	used     atomic.Int64
+	shedding atomic.Bool
+}
+
+// hold accounts for f entering an outbox that now has length frames.
+func (b *budget) hold(f *frame, length int) {
+	cost := 0
+	if f.holders.Add(1) == 1 {
+		cost += len(f.data) + frameOverhead
+	}
+	if length%slotsPerBlock == 0 {
+		cost += blockBytes
+	}
+	if cost > 0 && b.used.Add(int64(cost)) > b.limit && b.shedding.CompareAndSwap(false, true) {
+		go func() {
+			defer b.shedding.Store(false)
+			b.shed()
+		}()
+	}
+}
+
+// release accounts for frames leaving an outbox that had length frames, and
+// returns their size.
+func (b *budget) release(frames []*frame, length int) (size int) {
+	freed := (length/slotsPerBlock - (length-len(frames))/slotsPerBlock) * blockBytes
+	for _, f := range frames {
+		size += len(f.data)
+		if f.holders.Add(-1) == 0 {
+			freed += len(f.data) + frameOverhead
+		}
+	}
+	b.used.Add(int64(-freed))
+	return size
+}
+
+// shedOutboxes ends the sessions that are furthest behind, until a tenth of
+// the budget is free.
+func (h *Hub) shedOutboxes() {
+	type debtor struct {
+		outbox *outbox
+		bytes  int
+	}
+	var debtors []debtor
+	for s := range h.resumable.values() {
+		if bytes, _ := s.outbox.backlog(); bytes > 0 {
+			debtors = append(debtors, debtor{&s.outbox, bytes})
+		}
+	}
+	slices.SortFunc(debtors, func(a, b debtor) int { return b.bytes - a.bytes })
+	for _, d := range debtors {
+		if h.budget.used.Load() <= h.budget.limit-h.budget.limit/10 {
+			return
+		}
+		d.outbox.mu.Lock()
+		if d.outbox.bytes > d.bytes/2 { // else it has caught up meanwhile
+			d.outbox.overflow("outboxes")
+		}
+		d.outbox.mu.Unlock()
+	}
+}

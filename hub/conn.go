@@ -1,0 +1,243 @@
+package hub
+
+import (
+	"container/list"
+	"context"
+	"fmt"
+	"net/netip"
+	"runtime/debug"
+	"sync"
+	"sync/atomic"
+
+	"switchboard/internal/clock"
+	"switchboard/signaling"
+)
+
+// Transport carries one client's frames.
+type Transport interface {
+	// Wake says that Conn.Take has something new. It is called with locks held,
+	// so it must neither block nor call the hub.
+	Wake()
+}
+
+// Ending says whether, and why, the hub is done with a connection.
+type Ending int
+
+// The values of Ending.
+const (
+	Open       Ending = iota
+	Ended             // the frames have said why
+	Restarting        // the server is stopping; the client should come back
+)
+
+// Conn is the hub's side of one client connection. Receive and Refuse must be
+// called one at a time, and so must Take.
+type Conn struct {
+	hub       *Hub
+	transport Transport
+	addr      netip.Addr
+	session   atomic.Pointer[session] // set once, by a hello
+
+	// The reader's.
+	framesBeforeHello int
+
+	// Under lobby.mu.
+	placeInLobby, placeInNetwork *list.Element
+
+	mu           sync.Mutex
+	own          [][]byte // frames of no session: they go before the outbox's, or after its last
+	preamble     uint64   // how many went before
+	resumedAfter uint64   // the session's number of the last frame that this connection skipped
+	ending       Ending
+	closed       bool
+	helloTimeout clock.Deadline
+	abortHello   context.CancelFunc
+}
+
+// Connect admits a client from addr. The transport may be woken before
+// Connect returns, and must call Closed in the end.
+func (h *Hub) Connect(transport Transport, addr netip.Addr) *Conn {
+	c := &Conn{hub: h, transport: transport, addr: addr}
+	c.say(h.welcome)
+	c.awaitHello()
+	h.lobby.enter(c)
+	return c
+}
+
+// FrameLimit is the size of the largest frame that Receive may be given now.
+func (c *Conn) FrameLimit() int {
+	if c.session.Load() == nil {
+		return min(c.hub.limits.FrameBytes, maxFrameBytesBeforeHello)
+	}
+	return c.hub.limits.FrameBytes
+}
+
+// Receive handles one frame from the client, and keeps no reference to data.
+// It may wait for a backend.
+func (c *Conn) Receive(data []byte) {
+	defer c.survivePanic()
+	c.handle(signaling.ParseClientFrame(data, c.hub.limits.FrameDepth))
+}
+
+// Refuse stands in for Receive when the transport cannot pass a frame on.
+func (c *Conn) Refuse(refusal *signaling.Error) {
+	c.handle(new(signaling.ClientFrame), refusal)
+}
+
+// RefuseOversized is Refuse for a frame beyond FrameLimit.
+func (c *Conn) RefuseOversized() {
+	c.Refuse(signaling.Errorf(signaling.CodeTooLarge, "A frame may have at most %d bytes.", c.FrameLimit()))
+}
+
+func (c *Conn) handle(request *signaling.ClientFrame, refusal *signaling.Error) {
+	if s := c.session.Load(); s != nil {
+		s.receive(c, request, refusal)
+		return
+	}
+	if c.framesBeforeHello++; c.framesBeforeHello > maxFramesBeforeHello {
+		c.finish(Ended, byeFrame("", signaling.ByeTooManyRequests))
+		return
+	}
+	switch {
+	case refusal != nil:
+	case request.Type == signaling.TypeHello:
+		refusal = c.hello(request)
+	default:
+		refusal = signaling.Errorf(signaling.CodeHelloExpected, "Say hello first.")
+	}
+	if refusal != nil {
+		c.hub.log.Debug("frame refused before hello", "address", c.addr, "code", refusal.Code)
+		c.say(errorFrame(request.ID, refusal).data)
+	}
+}
+
+func (c *Conn) survivePanic() {
+	cause := recover()
+	if cause == nil {
+		return
+	}
+	c.hub.log.Error("bug: a frame caused a panic", "panic", fmt.Sprint(cause), "stack", string(debug.Stack()))
+	farewell := byeFrame("", signaling.ByeInternalError)
+	if s := c.session.Load(); s != nil {
+		s.end(farewell)
+	}
+	c.finish(Ended, farewell)
+}
+
+// Take appends the frames to send next; they must not be changed. Once the
+// ending is not Open, they are the last.
+func (c *Conn) Take(into [][]byte) ([][]byte, Ending) {
+	c.mu.Lock()
+	into = append(into, c.own...)
+	c.own = nil
+	ending, s := c.ending, c.session.Load()
+	c.mu.Unlock()
+	if s != nil && ending == Open {
+		into = s.outbox.take(c, into)
+	}
+	return into, ending
+}
+
+// Confirm says that the client has read the first count frames from Take.
+func (c *Conn) Confirm(count uint64) {
+	// Both numbers are fixed before the session is stored.
+	if s := c.session.Load(); s != nil && count > c.preamble {
+		s.outbox.confirm(c, c.resumedAfter+count-c.preamble)
+	}
+}
+
+// Closed says that the connection is gone. Its session stays resumable.
+// healthy means that, as far as the transport knows, all it took has arrived.
+// Only the first call counts.
+func (c *Conn) Closed(healthy bool) {
+	c.mu.Lock()
+	again := c.closed
+	c.closed = true
+	c.endLocked(Ended)
+	c.mu.Unlock()
+	if again {
+		return
+	}
+	if s := c.session.Load(); s != nil {
+		s.detach(c, healthy)
+	}
+	c.hub.lobby.forget(c)
+}
+
+func (c *Conn) awaitHello() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.abortHello = nil
+	if c.ending == Open && c.session.Load() == nil {
+		c.helloTimeout.Set(c.hub.clock, &c.mu, c.hub.limits.HelloTimeout, func() {
+			c.finishLocked(Ended, byeFrame("", signaling.ByeHelloTimeout))
+		})
+	}
+}
+
+// beginHello pauses the hello timeout, since the wait is now ours. The context
+// ends with the connection.
+func (c *Conn) beginHello() (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancel(c.hub.ctx)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.helloTimeout.Stop()
+	if c.abortHello = cancel; c.ending != Open {
+		cancel()
+	}
+	return ctx, cancel
+}
+
+// say sends a frame before there is a session.
+func (c *Conn) say(data []byte) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.sayLocked(data)
+}
+
+func (c *Conn) sayLocked(data []byte) {
+	if c.ending == Open {
+		c.own = append(c.own, data)
+		c.preamble++
+		c.transport.Wake()
+	}
+}
+
+// adopt sends the hello reply and hands the connection to s, unless it has ended.
+func (c *Conn) adopt(s *session, reply []byte, resumedAfter uint64) bool {
+	c.hub.lobby.leave(c)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.ending != Open {
+		return false
+	}
+	c.sayLocked(reply)
+	c.resumedAfter = resumedAfter
+	c.session.Store(s)
+	return true
+}
+
+// finish has the transport send the last frames and close.
+func (c *Conn) finish(how Ending, last ...[]byte) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.finishLocked(how, last...)
+}
+
+func (c *Conn) finishLocked(how Ending, last ...[]byte) {
+	if c.ending == Open {
+		c.own = append(c.own, last...)
+		c.endLocked(how)
+		c.transport.Wake()
+	}
+}
+
+func (c *Conn) endLocked(how Ending) {
+	if c.ending == Open {
+		c.ending = how
+	}
+	c.helloTimeout.Stop()
+	if c.abortHello != nil {
+		c.abortHello()
+	}
+}

@@ -1,0 +1,103 @@
+package hub
+
+import (
+	"cmp"
+	"context"
+	"slices"
+
+	"switchboard/backend"
+	"switchboard/signaling"
+)
+
+// login is who a client has proved to be.
+type login struct {
+	site backend.Site
+	backend.Identity
+}
+
+// hello starts or resumes a session on c.
+func (c *Conn) hello(request *signaling.ClientFrame) *signaling.Error {
+	ctx, cancel := c.beginHello()
+	defer cancel()
+	defer c.awaitHello()
+	hello := request.Hello
+	if hello.ResumeID != "" {
+		return c.resume(ctx, request)
+	}
+	kind := cmp.Or(hello.Auth.Type, signaling.ClientUser)
+	authenticate := c.authenticateUser
+	if kind == signaling.ClientInternal {
+		authenticate = c.authenticateInternal
+	}
+	who, refusal := authenticate(ctx, hello)
+	if refusal != nil {
+		c.hub.log.Info("hello refused", "address", c.addr, "type", kind, "code", refusal.Code)
+		return refusal
+	}
+	resumeID := newResumeID()
+	s := newSession(c.hub.tenantOf(who.site), kind, who, hello.Features, keyOf(resumeID))
+	return s.start(c, request.ID, s.helloReply(hello.Version, resumeID))
+}
+
+func (c *Conn) authenticateUser(ctx context.Context, hello *signaling.Hello) (who login, refusal *signaling.Error) {
+	federated := hello.Auth.Type == signaling.ClientFederation
+	withToken := federated || hello.Version == signaling.Version2
+	var params signaling.AuthParams
+	if withToken && (signaling.Decode(hello.Auth.Params, &params) != nil || params.Token == "") {
+		return who, signaling.Errorf(signaling.CodeInvalidFormat, `Invalid format: "auth.params" needs the string "token".`)
+	}
+	var err error
+	if who.site, err = c.hub.backends.Find(hello.Auth.URL); err != nil {
+		return who, invalidBackend()
+	}
+	switch {
+	case !withToken:
+		who.Identity, refusal = who.site.Authenticate(ctx, hello.Auth.Params)
+	case federated && !who.site.Federates(ctx):
+		refusal = signaling.Errorf(signaling.CodeFederationUnsupported, "The backend does not offer federation.")
+	default:
+		who.Identity, refusal = who.site.VerifyToken(ctx, params.Token)
+	}
+	return who, refusal
+}
+
+func (c *Conn) authenticateInternal(ctx context.Context, hello *signaling.Hello) (who login, refusal *signaling.Error) {
+	h := c.hub
+	var params signaling.AuthParams
+	switch {
+	case h.internalSecret == "":
+		h.log.Warn("internal client refused: no secret is configured", "address", c.addr, "cure", "set [clients] internalsecret")
+		return who, signaling.Errorf(signaling.CodeInvalidClientType, "Internal clients are not enabled.")
+	case signaling.Decode(hello.Auth.Params, &params) != nil:
+		return who, signaling.Errorf(signaling.CodeInvalidFormat, `Invalid format: "auth.params" needs the strings "random" and "token".`)
+	case h.internalThrottle.Blocked(c.addr):
+		return who, tooManyFailures()
+	case len(params.Random) < signaling.MinRandomLength || !signaling.Verify(h.internalSecret, params.Random, params.Token, nil):
+		h.log.Warn("wrong internal secret", "address", c.addr, "cure", "give the client [clients] internalsecret")
+		h.internalThrottle.Fail(ctx, c.addr)
+		return who, signaling.Errorf(signaling.CodeInvalidToken,
+			"The token must be the HMAC of a random string of at least %d bytes.", signaling.MinRandomLength)
+	}
+	var err error
+	if who.site, err = h.backends.Find(params.Backend); err != nil {
+		h.internalThrottle.Fail(ctx, c.addr)
+		return who, invalidBackend()
+	}
+	return who, nil
+}
+
+func (s *session) helloReply(version, resumeID string) *signaling.HelloReply {
+	info := s.tenant.hub.Info()
+	if s.isInternal() {
+		info.Features[slices.Index(info.Features, signaling.FeatureAudioVideoPermissions)] = signaling.FeatureVirtualSessions
+	}
+	return &signaling.HelloReply{Version: version, SessionID: s.id, ResumeID: resumeID, UserID: s.UserID, Server: info}
+}
+
+func invalidBackend() *signaling.Error {
+	return signaling.Errorf(signaling.CodeInvalidBackend, "The backend URL is not configured on this server.")
+}
+
+func tooManyFailures() *signaling.Error {
+	return signaling.Errorf(signaling.CodeTooManyRequests, "Too many failed attempts came from this address.")
+}

@@ -1,0 +1,129 @@
+// Package hub keeps sessions and rooms, and routes frames between them. A
+// transport drives it through Conn, and backends through Notify and Dialout.
+//
+// Locks are taken in this order, and none is held across I/O:
+//
+//	tenant.mu, room.mu or visit.mu, outbox.mu, lobby.mu, Conn.mu
+package hub
+
+import (
+	"cmp"
+	"context"
+	"log/slog"
+	"slices"
+
+	"switchboard/backend"
+	"switchboard/internal/clock"
+	"switchboard/internal/logs"
+	"switchboard/internal/throttle"
+	"switchboard/signaling"
+)
+
+// Config is what a Hub needs. Only Backends is required.
+type Config struct {
+	Backends       backend.Config
+	InternalSecret string // of internal clients; empty refuses them
+	Version        string
+	Limits         Limits
+	Federation     Federation // nil refuses rooms on other servers
+	Log            *slog.Logger
+	Clock          clock.Clock // nil for the system's
+}
+
+// Hub is one signaling node.
+type Hub struct {
+	internalSecret string
+	limits         Limits
+	federation     Federation
+	log            *slog.Logger
+	clock          clock.Clock
+	backends       *backend.Registry
+	info           signaling.ServerInfo
+	welcome        []byte
+	ctx            context.Context // ends with Close
+	cancel         context.CancelFunc
+
+	lobby            lobby
+	budget           budget
+	pinger           pinger
+	resumeThrottle   *throttle.Throttle
+	internalThrottle *throttle.Throttle
+
+	tenants   index[string, *tenant]     // by backend id
+	sessions  index[string, *session]    // by public id
+	resumable index[resumeKey, *session] // also those that only have a last word to hear
+}
+
+// New returns a running Hub.
+func New(config Config) (*Hub, error) {
+	h := &Hub{
+		internalSecret: config.InternalSecret,
+		limits:         config.Limits.withDefaults(),
+		federation:     config.Federation,
+		log:            logs.OrDiscard(config.Log),
+		clock:          clock.OrSystem(config.Clock),
+		info:           signaling.ServerInfo{Version: cmp.Or(config.Version, "unreleased"), Features: features(config)},
+	}
+	var err error
+	h.backends, err = backend.NewRegistry(config.Backends, backend.Caller{Info: h.info, Log: h.log, Clock: h.clock})
+	if err != nil {
+		return nil, err
+	}
+	welcome := h.Info()
+	welcome.Features = append(welcome.Features, signaling.FeatureVirtualSessions)
+	h.welcome = encode(&signaling.ServerFrame{Type: signaling.TypeWelcome, Welcome: &welcome})
+	h.ctx, h.cancel = context.WithCancel(context.Background())
+	h.lobby.init(h.limits.PendingConnections)
+	h.budget.limit, h.budget.shed = int64(h.limits.AllOutboxesBytes), h.shedOutboxes
+	h.resumeThrottle, h.internalThrottle = throttle.New(h.clock), throttle.New(h.clock)
+	h.pinger.start(h)
+	return h, nil
+}
+
+func features(config Config) []string {
+	list := []string{
+		signaling.FeatureAudioVideoPermissions, signaling.FeatureChatRelay, signaling.FeatureDialout,
+		signaling.FeatureHelloV2, signaling.FeatureInCallAll, signaling.FeatureJoinFeatures,
+		signaling.FeatureRecipientCall, signaling.FeatureResumeCount, signaling.FeatureSwitchTo,
+		signaling.FeatureTransientData, signaling.FeatureTransientSessionData, signaling.FeatureWelcome,
+	}
+	if config.Federation != nil {
+		list = append(list, signaling.FeatureFederation)
+	}
+	slices.Sort(list)
+	return list
+}
+
+// Info returns the version and the features to announce over HTTP.
+func (h *Hub) Info() signaling.ServerInfo {
+	return signaling.ServerInfo{Version: h.info.Version, Features: slices.Clone(h.info.Features)}
+}
+
+// Backends returns the registry that checks who signed a room request.
+func (h *Hub) Backends() *backend.Registry { return h.backends }
+
+// Limits returns the limits in force.
+func (h *Hub) Limits() Limits { return h.limits }
+
+// Close ends every connection with Restarting, and waits until the transports
+// have sent what was queued or ctx ends. Backends are told of no leave, so
+// that clients can rejoin under the same room session ids.
+func (h *Hub) Close(ctx context.Context) error {
+	h.cancel()
+	h.pinger.stop()
+	h.backends.Close()
+	drained := h.lobby.close()
+	for t := range h.tenants.values() {
+		t.close()
+	}
+	select {
+	case <-drained:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (h *Hub) tenantOf(site backend.Site) *tenant {
+	return h.tenants.loadOrCreate(site.Backend().ID, func() *tenant { return newTenant(h) })
+}

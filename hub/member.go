@@ -1,0 +1,115 @@
+package hub
+
+import (
+	"slices"
+	"sync/atomic"
+
+	"switchboard/signaling"
+)
+
+// member is a session's stay in one room. Nothing in it carries over to the next.
+type member struct {
+	// Fixed once it is in the room.
+	session    *session
+	room       *room
+	userID     string // a guest may have one for this room alone
+	relaysChat bool
+
+	permissions atomic.Uint32
+	unsettled   atomic.Bool // its join or its call state has yet to be announced
+
+	// Written under both tenant.mu and room.mu.
+	roomSessionID string
+
+	// Under room.mu.
+	user          signaling.Raw
+	properties    signaling.Raw // backends name a room differently for each user
+	joinRequestID string
+	announced     bool // has had its room reply and the roster
+	gone          bool
+	call          callState
+	phoneFlags    uint32
+}
+
+const (
+	mayControl uint32 = 1 << iota
+	maySetTransient
+	hidesNames
+)
+
+func newMember(s *session, roomSessionID string) *member {
+	m := &member{
+		session: s, userID: s.UserID, user: s.User, roomSessionID: roomSessionID,
+		relaysChat: s.has(signaling.FeatureChatRelay),
+	}
+	m.permissions.Store(mayControl | maySetTransient)
+	if s.isInternal() {
+		m.call.flags = s.service.inCall
+	}
+	return m
+}
+
+// permit replaces the permissions, unless the list is nil.
+func (m *member) permit(list []string) {
+	if list == nil || m.session.isInternal() {
+		return
+	}
+	var bits uint32
+	for bit, name := range map[uint32]string{
+		mayControl:      signaling.PermissionControl,
+		maySetTransient: signaling.PermissionTransientData,
+		hidesNames:      signaling.PermissionHideDisplayNames,
+	} {
+		if slices.Contains(list, name) {
+			bits |= bit
+		}
+	}
+	m.permissions.Store(bits)
+}
+
+// holds is false for a session that is in no room.
+func (m *member) holds(permission uint32) bool {
+	return m != nil && m.permissions.Load()&permission != 0
+}
+
+// listens reports whether the room's frames go to m.
+func (m *member) listens() bool { return m.announced && m.session.virtual == nil }
+
+func (m *member) roomInfo() signaling.Room {
+	info := signaling.Room{RoomID: m.room.id, Properties: m.properties}
+	if bandwidth := m.session.site.Backend().Bandwidth; bandwidth != (signaling.Bandwidth{}) {
+		info.Bandwidth = &bandwidth
+	}
+	return info
+}
+
+// entry describes m in join and change events.
+func (m *member) entry(v view) signaling.Member {
+	s := m.session
+	entry := signaling.Member{
+		SessionID: s.id, UserID: m.userID, User: m.user, Features: s.features,
+		Federated: s.kind == signaling.ClientFederation,
+	}
+	if s.virtual == nil {
+		entry.RoomSessionID = m.roomSessionID
+	}
+	if v&withoutNames != 0 {
+		user := asObject(m.user)
+		delete(user, "displayname")
+		if entry.User = nil; len(user) > 0 {
+			entry.User = encode(user)
+		}
+	}
+	return entry
+}
+
+// rename reports whether the name is new.
+func (m *member) rename(name string) bool {
+	user := asObject(m.user)
+	if user.text("displayname") == name {
+		return false
+	}
+	user["displayname"] = encode(name)
+	m.user = encode(user)
+	return true
+}

@@ -1,0 +1,205 @@
+package hub
+
+import (
+	"sync"
+
+	"switchboard/signaling"
+)
+
+// A writer takes about this much at a time, so that a stalled one pins little.
+const maxBatchBytes = 256 << 10
+
+// outbox holds a session's frames until its client has confirmed them. Frames
+// are numbered from 1 over the life of the session.
+type outbox struct {
+	session *session
+
+	mu        sync.Mutex
+	frames    []*frame // numbers confirmed+1 onwards
+	bytes     int
+	confirmed uint64
+	taken     uint64 // the last frame handed to the current, or else the last, connection
+	everTaken uint64 // the last frame handed to any connection
+	accepted  uint64 // frames read from the client
+	conn      *Conn  // nil while detached
+	woken     bool   // conn knows that frames wait
+	suspect   bool   // the last link may have lost what was written to it
+	sealed    bool   // takes no more frames
+}
+
+// put never blocks. If the outbox is full it ends the session instead.
+func (o *outbox) put(f *frame) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.sealed {
+		return
+	}
+	h := o.session.tenant.hub
+	// A lone frame may be larger: its size was checked when it came in.
+	if o.bytes > 0 && o.bytes+len(f.data) > h.limits.OutboxBytes {
+		o.overflow("outbox")
+		return
+	}
+	o.frames = append(o.frames, f)
+	o.bytes += len(f.data)
+	h.budget.hold(f, len(o.frames))
+	if o.conn != nil && !o.woken {
+		o.woken = true
+		o.conn.transport.Wake()
+	}
+}
+
+// overflow frees the frames at once. Leaving the room needs locks that the
+// caller may hold, so that happens on another goroutine.
+func (o *outbox) overflow(limit string) {
+	s, backlog := o.session, o.bytes
+	o.dropThrough(o.last())
+	o.closeLocked(Ended, byeFrame("", signaling.ByeSlowConsumer))
+	go func() {
+		s.tenant.hub.log.Warn("session ended: its client does not read fast enough",
+			"session", s.id, "backlog_bytes", backlog, "limit", limit)
+		s.end(nil)
+	}()
+}
+
+func (o *outbox) last() uint64 { return o.confirmed + uint64(len(o.frames)) }
+
+func (o *outbox) dropThrough(number uint64) {
+	if number <= o.confirmed {
+		return
+	}
+	dropped := o.frames[:number-o.confirmed]
+	o.bytes -= o.session.tenant.hub.budget.release(dropped, len(o.frames))
+	clear(dropped)
+	if o.frames = o.frames[len(dropped):]; len(o.frames) == 0 {
+		o.frames = nil
+	}
+	o.confirmed, o.taken = number, max(o.taken, number)
+}
+
+// take appends the frames that c has not had yet. It wakes c again if there are more.
+func (o *outbox) take(c *Conn, into [][]byte) [][]byte {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.conn != c {
+		return into
+	}
+	size := 0
+	for _, f := range o.frames[o.taken-o.confirmed:] {
+		if size >= maxBatchBytes {
+			c.transport.Wake()
+			break
+		}
+		into = append(into, f.data)
+		size += len(f.data)
+		o.taken++
+	}
+	o.everTaken = max(o.everTaken, o.taken)
+	o.woken = o.taken < o.last()
+	return into
+}
+
+func (o *outbox) confirm(c *Conn, number uint64) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.conn == c {
+		o.dropThrough(min(number, o.taken))
+	}
+}
+
+// accept counts a frame from c, unless another connection has taken over.
+func (o *outbox) accept(c *Conn) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.conn != c {
+		return false
+	}
+	o.accepted++
+	return true
+}
+
+// attach makes c the session's connection, and has it send the reply to the
+// hello with the given id, followed by every frame that the client may lack.
+// It reports whether one of those lists the call.
+func (o *outbox) attach(c *Conn, id string, reply *signaling.HelloReply, received *uint64) (listsCall bool, _ *signaling.Error) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.sealed && len(o.frames) == 0 {
+		return false, noSuchSession()
+	}
+	switch {
+	case received != nil && (*received < o.confirmed || *received > o.everTaken):
+		return false, signaling.Errorf(signaling.CodeInvalidReceived,
+			`"received" must be from %d, the last frame confirmed, to %d, the last one sent.`, o.confirmed, o.everTaken)
+	case received != nil:
+		reply.Received = *received
+	case o.conn != nil || o.suspect:
+		reply.Received = o.confirmed
+	default:
+		reply.Received = o.taken
+	}
+	if received == nil && reply.Received < o.everTaken {
+		reply.Exact = new(false)
+	}
+	reply.Accepted = new(o.accepted)
+	if !c.adopt(o.session, encode(&signaling.ServerFrame{ID: id, Type: signaling.TypeHello, Hello: reply}), reply.Received) {
+		return false, signaling.Errorf(signaling.CodeInternalError, "The connection has ended.")
+	}
+	if o.conn != nil {
+		o.conn.finish(Ended, byeFrame("", signaling.ByeSessionResumed))
+	}
+	o.dropThrough(reply.Received)
+	o.conn, o.taken, o.woken = c, reply.Received, true
+	for _, f := range o.frames {
+		listsCall = listsCall || f.listsCall
+	}
+	return listsCall, nil
+}
+
+// detach reports whether c was the session's connection.
+func (o *outbox) detach(c *Conn, healthy bool) bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.conn != c {
+		return false
+	}
+	o.conn, o.suspect = nil, !healthy
+	return true
+}
+
+// backlog returns the bytes held, and whether a connection is attached.
+func (o *outbox) backlog() (bytes int, attached bool) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	return o.bytes, o.conn != nil
+}
+
+// seal keeps what is queued for a resume, and takes nothing more.
+func (o *outbox) seal() {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.sealed = true
+}
+
+// close leaves the unsent frames and an optional farewell to the connection,
+// which ends after sending them.
+func (o *outbox) close(how Ending, farewell []byte) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.closeLocked(how, farewell)
+}
+
+func (o *outbox) closeLocked(how Ending, farewell []byte) {
+	if o.conn != nil {
+		var last [][]byte
+		for _, f := range o.frames[o.taken-o.confirmed:] {
+			last = append(last, f.data)
+		}
+		if farewell != nil {
+			last = append(last, farewell)
+		}
+		o.conn.finish(how, last...)
+	}
+	o.dropThrough(o.last())
+	o.conn, o.sealed = nil, true
+}

@@ -1,0 +1,90 @@
+package hub
+
+import (
+	"bytes"
+	"context"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/base64"
+
+	"switchboard/signaling"
+)
+
+// A resume id is random bytes and a checksum. The checksum tells an expired id,
+// even one from before a restart, from a guess; only guesses are throttled.
+const (
+	resumeRandomBytes   = 32
+	resumeChecksumBytes = 7
+)
+
+// resumeKey is the hash of a resume id. The id itself is not kept.
+type resumeKey [sha256.Size]byte
+
+func keyOf(resumeID string) resumeKey { return sha256.Sum256([]byte(resumeID)) }
+
+func newResumeID() string {
+	random := make([]byte, resumeRandomBytes)
+	rand.Read(random)
+	return base64.RawURLEncoding.EncodeToString(withChecksum(random))
+}
+
+func withChecksum(random []byte) []byte {
+	sum := sha256.Sum256(random)
+	return append(bytes.Clone(random), sum[:resumeChecksumBytes]...)
+}
+
+func wellFormed(resumeID string) bool {
+	id, err := base64.RawURLEncoding.DecodeString(resumeID)
+	return err == nil && len(id) > resumeRandomBytes && bytes.Equal(id, withChecksum(id[:resumeRandomBytes]))
+}
+
+func noSuchSession() *signaling.Error {
+	return signaling.Errorf(signaling.CodeNoSuchSession, "The session does not exist any more.")
+}
+
+func (c *Conn) resume(ctx context.Context, request *signaling.ClientFrame) *signaling.Error {
+	h, resumeID := c.hub, request.Hello.ResumeID
+	if h.resumeThrottle.Blocked(c.addr) {
+		return tooManyFailures()
+	}
+	if !wellFormed(resumeID) {
+		h.log.Info("resume refused: this server never gave out the id", "address", c.addr)
+		h.resumeThrottle.Fail(ctx, c.addr)
+		return noSuchSession()
+	}
+	s := h.resumable.load(keyOf(resumeID))
+	if s == nil {
+		return noSuchSession()
+	}
+	return s.resume(c, request.ID, request.Hello)
+}
+
+func (s *session) resume(c *Conn, id string, hello *signaling.Hello) *signaling.Error {
+	s.tenant.mu.Lock()
+	defer s.tenant.mu.Unlock()
+	listsCall, refusal := s.outbox.attach(c, id, s.helloReply(hello.Version, hello.ResumeID), hello.Received)
+	if refusal != nil {
+		return refusal
+	}
+	s.resumeWindow.Stop()
+	s.tenant.hub.log.Debug("session resumed", "session", s.id, "address", c.addr)
+	switch m := s.member.Load(); {
+	case s.retired:
+		s.endLocked(Ended, nil)
+	case m != nil && hello.Received == nil && !listsCall:
+		// A client that does not count may have missed an update without knowing.
+		m.room.repeatCallList(m)
+	}
+	return nil
+}
+
+// detach starts the resume window, if c was the session's connection.
+func (s *session) detach(c *Conn, healthy bool) {
+	t := s.tenant
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if s.outbox.detach(c, healthy) {
+		t.hub.log.Debug("session detached", "session", s.id, "healthy", healthy)
+		s.resumeWindow.Set(t.hub.clock, &t.mu, t.hub.limits.ResumeWindow, func() { s.endLocked(Ended, nil) })
+	}
+}

@@ -1,0 +1,60 @@
+package hub
+
+import "switchboard/signaling"
+
+// service is the part of an internal client's session that others lack. It is
+// guarded by tenant.mu.
+type service struct {
+	session  *session
+	inCall   signaling.CallFlags
+	virtuals map[string]*session                // by the client's name for them
+	dialouts map[string]chan *signaling.Dialout // requests that await an answer, by id
+}
+
+func newService(s *session) *service {
+	v := &service{session: s, virtuals: map[string]*session{}, dialouts: map[string]chan *signaling.Dialout{}}
+	if !s.has(signaling.FeatureInternalInCall) {
+		v.inCall = signaling.InCall | signaling.WithAudio
+	}
+	return v
+}
+
+func (v *service) handle(request *signaling.ClientFrame) *signaling.Error {
+	switch internal := request.Internal; internal.Type {
+	case "addsession":
+		return v.addVirtual(internal.AddSession)
+	case "updatesession":
+		v.updateVirtual(internal.UpdateSession)
+	case "removesession":
+		return v.removeVirtual(internal.RemoveSession.SessionID)
+	case "incall":
+		v.setInCall(internal.InCall.InCall)
+	case signaling.TypeDialout:
+		return v.reportDialout(request.ID, internal.Dialout)
+	}
+	return nil
+}
+
+func (v *service) setInCall(flags signaling.CallFlags) {
+	s := v.session
+	s.tenant.mu.Lock()
+	defer s.tenant.mu.Unlock()
+	v.inCall = flags
+	if m := s.member.Load(); m != nil {
+		m.room.mu.Lock()
+		defer m.room.mu.Unlock()
+		m.room.setOwnCallFlags(m, flags)
+	}
+}
+
+// close ends what depends on the client. The caller holds tenant.mu.
+func (v *service) close() {
+	for _, phone := range v.virtuals {
+		phone.leave()
+		phone.dropVirtual()
+	}
+	for id, answer := range v.dialouts {
+		close(answer)
+		delete(v.dialouts, id)
+	}
+}

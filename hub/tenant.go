@@ -1,0 +1,108 @@
+package hub
+
+import (
+	"slices"
+	"sync"
+
+	"switchboard/signaling"
+)
+
+// tenant is the sessions and rooms of one backend. Its lock covers who exists
+// and who is where; frames to a session or a room are routed without it.
+type tenant struct {
+	hub *Hub
+
+	mu           sync.Mutex
+	rooms        map[string]*room
+	users        map[string][]*session
+	roomSessions map[string]*member // by the backend's session id
+	visits       map[*visit]struct{}
+	bridges      []*session // internal clients that can dial out
+	clients      int        // sessions that count towards the backend's limit
+}
+
+func newTenant(h *Hub) *tenant {
+	return &tenant{
+		hub:          h,
+		rooms:        map[string]*room{},
+		users:        map[string][]*session{},
+		roomSessions: map[string]*member{},
+		visits:       map[*visit]struct{}{},
+	}
+}
+
+func (t *tenant) room(id string) *room {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.rooms[id]
+}
+
+// admits checks the session limits. The caller holds t.mu, as for register and unregister.
+func (t *tenant) admits(s *session) *signaling.Error {
+	h, b := t.hub, s.site.Backend()
+	switch {
+	case h.ctx.Err() != nil:
+		return signaling.Errorf(signaling.CodeInternalError, "The server is stopping.")
+	case s.isInternal():
+	case b.SessionLimit > 0 && t.clients >= b.SessionLimit:
+		h.log.Warn("backend has reached its session limit", "backend", b.ID, "sessionlimit", b.SessionLimit)
+		return signaling.Errorf(signaling.CodeSessionLimitExceeded, "The backend has too many sessions.")
+	case len(t.users[s.UserID]) >= h.limits.SessionsPerUser:
+		h.log.Warn("user has too many sessions", "backend", b.ID, "user", s.UserID, "limit", "sessionsperuser")
+		return signaling.Errorf(signaling.CodeTooManySessions, "A user may have at most %d sessions.", h.limits.SessionsPerUser)
+	}
+	return nil
+}
+
+func (t *tenant) register(s *session) {
+	t.hub.sessions.store(s.id, s)
+	if s.UserID != "" {
+		t.users[s.UserID] = append(t.users[s.UserID], s)
+	}
+	if !s.isInternal() {
+		t.clients++
+	} else if s.has(signaling.FeatureStartDialout) {
+		t.bridges = append(t.bridges, s)
+	}
+}
+
+func (t *tenant) unregister(s *session) {
+	t.hub.sessions.delete(s.id)
+	if t.users[s.UserID] = without(t.users[s.UserID], s); len(t.users[s.UserID]) == 0 {
+		delete(t.users, s.UserID)
+	}
+	if !s.isInternal() {
+		t.clients--
+	} else {
+		t.bridges = without(t.bridges, s)
+	}
+}
+
+// close ends all sessions without announcing a leave to anyone.
+func (t *tenant) close() {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, r := range t.rooms {
+		r.settle()
+	}
+	var sessions []*session
+	for s := range t.hub.resumable.values() {
+		if s.tenant == t {
+			s.outbox.close(Restarting, nil)
+			sessions = append(sessions, s)
+		}
+	}
+	for _, r := range t.rooms {
+		t.dissolve(r)
+	}
+	for _, s := range sessions {
+		s.endLocked(Restarting, nil)
+	}
+}
+
+func without[T comparable](list []T, item T) []T {
+	if i := slices.Index(list, item); i >= 0 {
+		return slices.Delete(list, i, i+1)
+	}
+	return list
+}

@@ -1,0 +1,70 @@
+// Package ws carries the hub's frames over WebSocket.
+//
+// gorilla/websocket does the handshake and the reading. Writing is done here,
+// because it cannot put several messages into one system call.
+package ws
+
+import (
+	"log/slog"
+	"net/http"
+	"net/netip"
+	"sync"
+
+	"github.com/gorilla/websocket"
+
+	"switchboard/hub"
+	"switchboard/internal/clientaddr"
+	"switchboard/internal/clock"
+	"switchboard/internal/logs"
+)
+
+// Config is how a handler sees its clients.
+type Config struct {
+	TrustedProxies []netip.Prefix
+	Log            *slog.Logger
+	Clock          clock.Clock // nil for the system's
+}
+
+type handler struct {
+	hub      *hub.Hub
+	config   Config
+	upgrader websocket.Upgrader
+	// Buffers are borrowed for one message or one write, so an idle link holds none.
+	messages sync.Pool // of *bytes.Buffer
+	batches  sync.Pool // of *batch
+}
+
+// NewHandler returns the handler for GET /spreed.
+func NewHandler(h *hub.Hub, config Config) http.Handler {
+	config.Log, config.Clock = logs.OrDiscard(config.Log), clock.OrSystem(config.Clock)
+	return &handler{hub: h, config: config, upgrader: websocket.Upgrader{
+		ReadBufferSize:  1024,
+		WriteBufferPool: new(sync.Pool),
+		// A session is proved by its hello, never by a cookie.
+		CheckOrigin: func(*http.Request) bool { return true },
+	}}
+}
+
+func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	addr := clientaddr.Of(r, h.config.TrustedProxies)
+	if !websocket.IsWebSocketUpgrade(r) {
+		const cure = "a reverse proxy must pass on the Upgrade and Connection headers"
+		h.config.Log.Info("request for the WebSocket is no upgrade", "address", addr, "cure", cure)
+		http.Error(w, "This route takes WebSocket connections only; "+cure+".", http.StatusBadRequest)
+		return
+	}
+	socket, err := h.upgrader.Upgrade(w, r, w.Header())
+	if err != nil {
+		return // Upgrade has answered
+	}
+	l := newLink(h, socket.NetConn())
+	l.start(h.hub.Connect(l, addr))
+	go l.read(socket) // returning frees net/http's buffers and its grown stack
+}
+
+func borrow[T any](pool *sync.Pool) *T {
+	if pooled, ok := pool.Get().(*T); ok {
+		return pooled
+	}
+	return new(T)
+}

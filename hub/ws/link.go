@@ -1,0 +1,145 @@
+package ws
+
+import (
+	"net"
+	"sync"
+	"time"
+
+	"github.com/gorilla/websocket"
+
+	"switchboard/hub"
+	"switchboard/internal/clock"
+)
+
+// After our close frame the client gets this long to answer. Closing at once
+// could reset the connection and destroy the last frames.
+const closeTimeout = 2 * time.Second
+
+// link is one WebSocket. It has one reader, and a writer only while there is
+// something to write.
+type link struct {
+	handler *handler
+	socket  net.Conn
+	conn    *hub.Conn
+
+	mu        sync.Mutex
+	writing   bool // a writer runs, or none may
+	dirty     bool // the writer has to look again
+	pong      []byte
+	tooLarge  bool // close once the refusal of a message has been written
+	closeSent bool
+	closeRead bool
+	readEnded bool
+	orderly   bool // the client closed, and no write has failed
+	pings     pings
+	timer     clock.Timer
+}
+
+func newLink(h *handler, socket net.Conn) *link {
+	return &link{handler: h, socket: socket, writing: true, orderly: true}
+}
+
+// start lets a writer run, now that there is a Conn to take from.
+func (l *link) start(conn *hub.Conn) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.conn, l.writing = conn, false
+	l.pings.last = l.handler.config.Clock.Now()
+	l.timer = l.handler.config.Clock.AfterFunc(keepAlive, l.tick)
+	l.wakeLocked()
+}
+
+// Wake implements hub.Transport.
+func (l *link) Wake() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.wakeLocked()
+}
+
+func (l *link) wakeLocked() {
+	if l.dirty = true; !l.writing {
+		l.writing = true
+		go l.write()
+	}
+}
+
+func (l *link) write() {
+	b := borrow[batch](&l.handler.batches)
+	defer l.handler.batches.Put(b)
+	for {
+		l.mu.Lock()
+		dirty, readEnded, closeSent, tooLarge := l.dirty, l.readEnded, l.closeSent, l.tooLarge
+		l.dirty, l.writing = false, dirty
+		l.mu.Unlock()
+		switch {
+		case !dirty:
+			return
+		case readEnded:
+			l.hangUp(b)
+			return // with writing still set: no writer follows
+		case !closeSent:
+			l.writeQueued(b, tooLarge)
+		}
+	}
+}
+
+func (l *link) writeQueued(b *batch, tooLarge bool) {
+	var ending hub.Ending
+	b.frames, ending = l.conn.Take(b.frames)
+	count, size := b.addFrames()
+	closeCode := 0
+	switch {
+	case tooLarge:
+		closeCode = websocket.CloseMessageTooBig
+	case ending == hub.Ended:
+		closeCode = websocket.CloseNormalClosure
+	case ending == hub.Restarting:
+		// Not 1001, after which Talk's web client never reconnects.
+		closeCode = websocket.CloseServiceRestart
+	}
+
+	l.mu.Lock()
+	if l.pong != nil {
+		b.add(websocket.PongMessage, l.pong)
+		l.pong = nil
+	}
+	l.pings.due = l.pings.due || tooLarge // the session lives on, so have it confirm what it can
+	l.addPing(b, count, size)
+	if closeCode != 0 {
+		b.add(websocket.CloseMessage, websocket.FormatCloseMessage(closeCode, ""))
+		l.closeSent = true
+	}
+	closing := l.closeSent
+	l.mu.Unlock()
+
+	if err := b.writeTo(l.socket); err != nil {
+		l.mu.Lock()
+		l.orderly, l.closeSent = false, true
+		l.mu.Unlock()
+		closing = true
+	}
+	if closing { // the reader still handles what has already arrived
+		_ = l.socket.SetReadDeadline(time.Now().Add(closeTimeout))
+	}
+}
+
+// hangUp runs last, once nothing more will be read.
+func (l *link) hangUp(b *batch) {
+	l.mu.Lock()
+	l.timer.Stop()
+	healthy := l.orderly && !l.pings.overdue(l.handler.config.Clock.Now(), suspectAfter)
+	closeSent, closeRead := l.closeSent, l.closeRead
+	l.mu.Unlock()
+	if closeRead {
+		l.conn.Closed(healthy) // before our answer, upon which the client may resume at once
+	}
+	if !closeSent {
+		b.add(websocket.CloseMessage, websocket.FormatCloseMessage(websocket.CloseNormalClosure, ""))
+		// Over TCP this fails only if an earlier write came too late and drew a reset.
+		if err := b.writeTo(l.socket); err != nil && l.socket.LocalAddr().Network() == "tcp" {
+			healthy = false
+		}
+	}
+	l.conn.Closed(healthy)
+	_ = l.socket.Close()
+}

@@ -1,0 +1,69 @@
+package ws
+
+import (
+	"bytes"
+	"errors"
+	"io"
+	"time"
+
+	"github.com/gorilla/websocket"
+
+	"switchboard/signaling"
+)
+
+func (l *link) read(socket *websocket.Conn) {
+	// gorilla's own handlers would write past the writer.
+	socket.SetCloseHandler(func(int, string) error { return nil })
+	socket.SetPingHandler(l.onPing)
+	socket.SetPongHandler(l.onPong)
+	var err error
+	for refused := false; err == nil; {
+		var kind int
+		var message io.Reader
+		if kind, message, err = socket.NextReader(); err == nil && !refused {
+			refused, err = l.receive(kind, message)
+		}
+	}
+
+	// A close frame and a plain end of the stream both come as CloseError.
+	closure, closed := errors.AsType[*websocket.CloseError](err)
+	_ = l.socket.SetWriteDeadline(time.Now().Add(closeTimeout))
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.readEnded, l.orderly = true, l.orderly && closed
+	l.closeRead = closed && closure.Code != websocket.CloseAbnormalClosure
+	l.wakeLocked()
+}
+
+// receive passes one message to the hub, and reports whether it was too large.
+func (l *link) receive(kind int, message io.Reader) (tooLarge bool, err error) {
+	buffer := borrow[bytes.Buffer](&l.handler.messages)
+	defer l.handler.messages.Put(buffer)
+	buffer.Reset()
+	limit := l.conn.FrameLimit()
+	switch _, err := buffer.ReadFrom(io.LimitReader(message, int64(limit)+1)); {
+	case err != nil:
+		return false, err
+	case buffer.Len() > limit:
+		l.conn.RefuseOversized()
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		l.tooLarge = true
+		l.wakeLocked()
+		return true, nil
+	case kind != websocket.TextMessage:
+		l.conn.Refuse(signaling.Errorf(signaling.CodeInvalidFormat, "Invalid format: frames must be text, not binary."))
+	default:
+		l.conn.Receive(buffer.Bytes())
+	}
+	return false, nil
+}
+
+// onPing answers only the latest ping, as RFC 6455 allows, so pings cannot pile up.
+func (l *link) onPing(payload string) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.pong = append([]byte{}, payload...)
+	l.wakeLocked()
+	return nil
+}

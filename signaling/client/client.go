@@ -1,0 +1,163 @@
+// Package client is a signaling client whose session survives a broken
+// connection: it reconnects, resumes, and neither loses nor repeats a frame.
+//
+// That is exact with servers that announce resume-count. With others, frames
+// that were under way when the connection broke can be lost.
+package client
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"switchboard/signaling"
+)
+
+// Options tune a Client. The zero value is ready to use.
+type Options struct {
+	// HTTP supplies the dialer, proxy and TLS settings; http.DefaultTransport if nil.
+	HTTP *http.Transport
+	// Require lists features that the server must announce before it is sent the hello.
+	Require []string
+	// Timeout bounds an attempt to connect; a link that has been silent for
+	// twice as long counts as broken. 10 s if zero.
+	Timeout time.Duration
+	// The pause before an attempt to resume doubles from MinBackoff (100 ms) to
+	// MaxBackoff (8 s), less up to half at random.
+	MinBackoff, MaxBackoff time.Duration
+	// GiveUpAfter is how long to try resuming; 2 minutes if zero.
+	GiveUpAfter time.Duration
+	// ReadLimit is the size of the largest frame to accept; 32 MiB if zero.
+	ReadLimit int
+	// QueueLimit bounds the bytes that the server has yet to confirm; 16 MiB if zero.
+	QueueLimit int
+}
+
+// Errors of a Client. Refusals by the server are *signaling.Error.
+var (
+	// ErrSessionLost is wrapped, with the cause, once the session is gone for
+	// good. The caller has to Dial and join again.
+	ErrSessionLost = errors.New("the session was lost")
+	// ErrClosed is returned after Close.
+	ErrClosed = errors.New("the client is closed")
+	// ErrQueueFull is returned for a frame that would exceed Options.QueueLimit.
+	ErrQueueFull = errors.New("too many frames are waiting to be sent")
+	// ErrBadFrame is wrapped for a breach of the protocol, which reconnecting would not mend.
+	ErrBadFrame = errors.New("the server sent an unusable frame")
+	// ErrMissingFeature is wrapped if the server lacks one of Options.Require.
+	ErrMissingFeature = errors.New("the server lacks a required feature")
+)
+
+// Client is one session. Its methods may be called concurrently.
+type Client struct {
+	endpoint *url.URL
+	options  Options
+	ctx      context.Context // ends with the session, and says why
+	cancel   context.CancelCauseFunc
+	stopped  chan struct{}
+	received uint64 // owned by run
+
+	inbox  inbox
+	outbox outbox
+
+	mu       sync.Mutex
+	hello    signaling.HelloReply
+	requests map[string]chan *signaling.ServerFrame
+	closing  bool
+}
+
+// Dial starts a session. serverURL is the one that Talk is configured with,
+// such as https://cloud.example/standalone-signaling. ctx bounds only the dialing.
+func Dial(ctx context.Context, serverURL string, hello signaling.Hello, options Options) (*Client, error) {
+	endpoint, err := parseEndpoint(serverURL)
+	if err != nil {
+		return nil, err
+	}
+	c := &Client{
+		endpoint: endpoint, options: options.withDefaults(), stopped: make(chan struct{}),
+		requests: map[string]chan *signaling.ServerFrame{},
+	}
+	c.inbox.init()
+	c.outbox.init(c.options.QueueLimit)
+	hello.Version = cmp.Or(hello.Version, signaling.Version1)
+	first, err := c.connect(ctx, &hello)
+	if err != nil {
+		return nil, err
+	}
+	c.ctx, c.cancel = context.WithCancelCause(context.WithoutCancel(ctx))
+	go c.run(first)
+	return c, nil
+}
+
+func (o Options) withDefaults() Options {
+	if o.HTTP == nil {
+		if o.HTTP, _ = http.DefaultTransport.(*http.Transport); o.HTTP == nil {
+			o.HTTP = new(http.Transport)
+		}
+	}
+	o.Timeout = cmp.Or(o.Timeout, 10*time.Second)
+	o.MinBackoff = cmp.Or(o.MinBackoff, 100*time.Millisecond)
+	o.MaxBackoff = cmp.Or(o.MaxBackoff, 8*time.Second)
+	o.GiveUpAfter = cmp.Or(o.GiveUpAfter, 2*time.Minute)
+	o.ReadLimit = cmp.Or(o.ReadLimit, 32<<20)
+	o.QueueLimit = cmp.Or(o.QueueLimit, 16<<20)
+	return o
+}
+
+// parseEndpoint returns the http or https URL of /spreed.
+func parseEndpoint(serverURL string) (*url.URL, error) {
+	u, err := url.Parse(strings.TrimSpace(serverURL))
+	if err != nil || u.Host == "" || u.User != nil || !slices.Contains([]string{"http", "https", "ws", "wss"}, u.Scheme) {
+		return nil, errors.New("the server's URL must be http://, https://, ws:// or wss:// followed by a host")
+	}
+	u.Scheme, u.Fragment = strings.Replace(u.Scheme, "ws", "http", 1), ""
+	u.Path, u.RawPath = strings.TrimRight(u.Path, "/")+"/spreed", ""
+	return u, nil
+}
+
+// SessionID returns the id by which others address this session.
+func (c *Client) SessionID() string { return c.lastHello().SessionID }
+
+// UserID returns the user that the backend has confirmed; "" for a guest.
+func (c *Client) UserID() string { return c.lastHello().UserID }
+
+// Server returns the server's version and features.
+func (c *Client) Server() signaling.ServerInfo {
+	info := c.lastHello().Server
+	info.Features = slices.Clone(info.Features)
+	return info
+}
+
+func (c *Client) lastHello() signaling.HelloReply {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.hello
+}
+
+// Close sends what is queued, says bye and releases the client. If the server
+// has not confirmed that when ctx ends, the session is left to expire.
+func (c *Client) Close(ctx context.Context) error {
+	c.mu.Lock()
+	first := !c.closing
+	c.closing = true
+	c.mu.Unlock()
+	if first {
+		c.inbox.discard()
+		c.outbox.addLast([]byte(`{"type":"bye","bye":{}}`))
+	}
+	select {
+	case <-c.stopped:
+		return nil
+	case <-ctx.Done():
+		c.cancel(ErrClosed)
+		<-c.stopped
+		return fmt.Errorf("the server did not confirm the bye: %w", ctx.Err())
+	}
+}

@@ -1,0 +1,110 @@
+package client
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"switchboard/signaling"
+)
+
+const (
+	helloID              = "hello"
+	maxFramesBeforeHello = 16
+	maxFrameDepth        = 128
+)
+
+// link is one connection. One goroutine reads, and one writes.
+type link interface {
+	read() ([]byte, error)
+	write(frames [][]byte) error
+	// confirmed is how many of the frames written after the hello have arrived for certain.
+	confirmed() uint64
+	// close makes read and write return. It may be called more than once.
+	close()
+}
+
+// connect opens a link and has hello accepted on it.
+func (c *Client) connect(ctx context.Context, hello *signaling.Hello) (link, error) {
+	ctx, cancel := context.WithTimeout(ctx, c.options.Timeout)
+	defer cancel()
+	l, err := dialWebSocket(ctx, c.endpoint, c.options)
+	if err != nil {
+		return nil, err
+	}
+	stop := context.AfterFunc(ctx, l.close)
+	reply, err := c.greet(l, hello)
+	if !stop() {
+		err = fmt.Errorf("waiting for the reply to the hello: %w", ctx.Err())
+	}
+	if err != nil {
+		l.close()
+		return nil, err
+	}
+	c.received = reply.Received
+	c.outbox.attach(l, reply.Accepted)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if reply.ResumeID == "" { // the protocol's short reply to a resume
+		reply.ResumeID, reply.UserID, reply.Server = c.hello.ResumeID, c.hello.UserID, c.hello.Server
+	}
+	c.hello = *reply
+	return l, nil
+}
+
+func (c *Client) greet(l link, hello *signaling.Hello) (*signaling.HelloReply, error) {
+	if len(c.options.Require) > 0 {
+		welcome, _, err := readFrame(l)
+		if err != nil {
+			return nil, err
+		}
+		var announced []string
+		if welcome.Welcome != nil {
+			announced = welcome.Welcome.Features
+		}
+		if err := require(c.options.Require, announced); err != nil {
+			return nil, err
+		}
+	}
+	request, err := signaling.Encode(&signaling.ClientFrame{ID: helloID, Type: signaling.TypeHello, Hello: hello})
+	if err != nil {
+		return nil, fmt.Errorf("encode the hello: %w", err)
+	}
+	if err := l.write([][]byte{request}); err != nil {
+		return nil, err
+	}
+	for range maxFramesBeforeHello {
+		switch frame, _, err := readFrame(l); {
+		case err != nil:
+			return nil, err
+		case frame.Error != nil:
+			return nil, frame.Error
+		case frame.Bye != nil:
+			return nil, &Bye{frame.Bye.Reason}
+		case frame.Hello != nil && frame.Hello.SessionID != "":
+			return frame.Hello, nil
+		}
+	}
+	return nil, fmt.Errorf("%w: it does not answer the hello", ErrBadFrame)
+}
+
+func require(features, announced []string) error {
+	for _, feature := range features {
+		if !slices.Contains(announced, feature) {
+			return fmt.Errorf("%w: %s", ErrMissingFeature, feature)
+		}
+	}
+	return nil
+}
+
+func readFrame(l link) (*signaling.ServerFrame, []byte, error) {
+	raw, err := l.read()
+	if err != nil {
+		return nil, nil, err
+	}
+	frame := new(signaling.ServerFrame)
+	if err := signaling.DecodeShallow(raw, frame, maxFrameDepth); err != nil {
+		return nil, nil, fmt.Errorf("%w: %w", ErrBadFrame, err)
+	}
+	return frame, raw, nil
+}

@@ -1,0 +1,115 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"sync"
+	"time"
+
+	"switchboard/signaling"
+)
+
+// Bye is the cause of ErrSessionLost when the server has ended the session.
+type Bye struct{ Reason string }
+
+func (b *Bye) Error() string { return fmt.Sprintf("the server said bye: %.100q", b.Reason) }
+
+// run serves one link after another, until the session ends.
+func (c *Client) run(l link) {
+	defer close(c.stopped)
+	pause := c.options.MinBackoff
+	for {
+		connected := time.Now()
+		err := c.serve(l)
+		if time.Since(connected) > c.options.MaxBackoff {
+			pause = c.options.MinBackoff // but not for a server that drops each link at once
+		}
+		if _, ended := errors.AsType[*Bye](err); !ended && !errors.Is(err, ErrBadFrame) && c.ctx.Err() == nil {
+			c.inbox.push(c.ctx, Event{Kind: Interrupted})
+			if l, err = c.resume(&pause); err == nil {
+				c.inbox.push(c.ctx, Event{Kind: Resumed})
+				continue
+			}
+		}
+		c.mu.Lock()
+		if c.closing {
+			c.cancel(ErrClosed)
+		}
+		c.mu.Unlock()
+		c.cancel(fmt.Errorf("%w: %w", ErrSessionLost, err))
+		return
+	}
+}
+
+func (c *Client) serve(l link) error {
+	ctx, cancel := context.WithCancel(c.ctx)
+	context.AfterFunc(ctx, l.close)
+	var writer sync.WaitGroup
+	writer.Go(func() { c.write(ctx, l) })
+	defer writer.Wait()
+	defer l.close()
+	defer cancel()
+	for {
+		frame, raw, err := readFrame(l)
+		if err != nil {
+			return err
+		}
+		if frame.Type == signaling.TypeBye {
+			return byeError(frame.Bye)
+		}
+		if frame.Type != signaling.TypeWelcome && frame.Type != signaling.TypeHello {
+			c.received++
+		}
+		if replies := c.claim(frame.ID); replies != nil {
+			replies <- frame
+		} else {
+			c.inbox.push(ctx, Event{Kind: Received, Frame: frame, Raw: raw})
+		}
+	}
+}
+
+func byeError(bye *signaling.Bye) error {
+	switch {
+	case bye == nil:
+		return new(Bye)
+	case bye.Reason == signaling.ByeSessionResumed:
+		// Nobody else has the resume id: an attempt that was given up has arrived late.
+		return errors.New("an earlier attempt took the session over")
+	default:
+		return &Bye{bye.Reason}
+	}
+}
+
+func (c *Client) write(ctx context.Context, l link) {
+	for ctx.Err() == nil {
+		if batch := c.outbox.take(); len(batch) > 0 {
+			if l.write(batch) != nil {
+				return // the reader hears of it, after the frames that have arrived
+			}
+			continue
+		}
+		select {
+		case <-c.outbox.added:
+		case <-ctx.Done():
+		}
+	}
+}
+
+func (c *Client) resume(pause *time.Duration) (link, error) {
+	last := c.lastHello()
+	for giveUp := time.Now().Add(c.options.GiveUpAfter); ; {
+		select {
+		case <-time.After(*pause - rand.N(*pause/2+1)): //nolint:gosec // jitter
+		case <-c.ctx.Done():
+			return nil, c.ctx.Err()
+		}
+		*pause = min(*pause*2, c.options.MaxBackoff)
+		l, err := c.connect(c.ctx, &signaling.Hello{Version: signaling.Version1, ResumeID: last.ResumeID, Received: new(c.received)})
+		refusal, refused := errors.AsType[*signaling.Error](err)
+		if err == nil || (refused && refusal.Code != signaling.CodeInternalError) || time.Now().After(giveUp) {
+			return l, err
+		}
+	}
+}

@@ -1,0 +1,53 @@
+package main
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"os"
+	"strings"
+	"syscall"
+
+	"switchboard/config"
+)
+
+// listen opens one of a section's addresses.
+func listen(ctx context.Context, section config.Listener, address string) (net.Listener, error) {
+	network := "tcp"
+	if strings.HasPrefix(address, "/") {
+		network = "unix"
+		removeStaleSocket(ctx, address)
+	}
+	// The transports have their own pings.
+	listener, err := (&net.ListenConfig{KeepAlive: -1}).Listen(ctx, network, address)
+	if err != nil {
+		cure := "use an address that this machine has, or a folder that exists"
+		if errors.Is(err, syscall.EADDRINUSE) {
+			cure = "stop the program that has it, such as the previous signaling server, or choose another"
+		} else if errors.Is(err, fs.ErrPermission) {
+			cure = "use a port from 1024 up, or a folder that the server's user may write to"
+		}
+		return nil, &config.Problem{Where: section.Where, What: fmt.Sprint("cannot ", err), Cure: cure}
+	}
+	if section.Certificate != nil {
+		listener = tls.NewListener(listener, &tls.Config{Certificates: []tls.Certificate{*section.Certificate}, MinVersion: tls.VersionTLS12})
+	}
+	return listener, nil
+}
+
+// removeStaleSocket clears away what a crashed server has left. It spares a
+// socket that is in use, and any other file.
+func removeStaleSocket(ctx context.Context, path string) {
+	if info, err := os.Lstat(path); err != nil || info.Mode()&fs.ModeSocket == 0 {
+		return
+	}
+	conn, err := new(net.Dialer).DialContext(ctx, "unix", path)
+	if err == nil {
+		_ = conn.Close()
+	} else if errors.Is(err, syscall.ECONNREFUSED) {
+		_ = os.Remove(path) // if this fails, so does Listen
+	}
+}

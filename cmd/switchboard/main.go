@@ -1,0 +1,90 @@
+// Command switchboard is a signaling server for Nextcloud Talk.
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"runtime"
+
+	"switchboard/config"
+	"switchboard/internal/logs"
+)
+
+// version is replaced by the linker in a release build.
+var version = "0.1.0"
+
+const defaultConfig = "server.conf"
+
+var errUsage = errors.New("wrong usage")
+
+func main() {
+	switch err := run(os.Args[1:], os.Stdout, os.Stderr); {
+	case errors.Is(err, errUsage):
+		os.Exit(2)
+	case err != nil && !errors.Is(err, flag.ErrHelp):
+		fmt.Fprintln(os.Stderr, err)
+		os.Exit(1)
+	}
+}
+
+func run(args []string, stdout, stderr io.Writer) error {
+	flags := flag.NewFlagSet("switchboard", flag.ContinueOnError)
+	flags.SetOutput(stderr)
+	path := flags.String("config", "", "read the settings from this `file` (default: "+defaultConfig+", if it exists)")
+	showVersion := flags.Bool("version", false, "print the version and exit")
+	checkOnly := flags.Bool("check", false, "check the settings, print a summary and exit")
+	cpuProfile := flags.String("cpuprofile", "", "write a CPU profile to this `file` on exit")
+	memProfile := flags.String("memprofile", "", "write a memory profile to this `file` on exit")
+	if err := flags.Parse(args); errors.Is(err, flag.ErrHelp) {
+		return err
+	} else if err != nil {
+		return errUsage
+	}
+	if flags.NArg() > 0 {
+		fmt.Fprintf(stderr, "unexpected argument %q; a configuration file is named with -config\n", flags.Arg(0))
+		return errUsage
+	}
+	if *showVersion {
+		fmt.Fprintf(stdout, "switchboard version %s/%s\n", version, runtime.Version())
+		return nil
+	}
+
+	settings, log, err := load(*path, stderr)
+	if err != nil {
+		return err
+	}
+	if *checkOnly {
+		summarise(stdout, settings)
+		return nil
+	}
+	stopProfiles, err := startProfiles(*cpuProfile, *memProfile)
+	if err != nil {
+		return err
+	}
+	return errors.Join(serve(context.Background(), settings, log), stopProfiles())
+}
+
+// load reads the settings, reports their slips, and returns the log that they ask for.
+func load(path string, stderr io.Writer) (*config.Config, *slog.Logger, error) {
+	if _, err := os.Stat(defaultConfig); path == "" && !errors.Is(err, os.ErrNotExist) {
+		path = defaultConfig
+	}
+	settings, err := config.Load(path, os.Environ())
+	if err == nil && path == "" && len(settings.Backends.List) == 0 {
+		err = errors.New("there is no " + defaultConfig + " here; name a file with -config (docs/server.conf is a sample)")
+	}
+	level := slog.LevelInfo
+	if settings.Debug {
+		level = slog.LevelDebug
+	}
+	handler := slog.NewTextHandler(stderr, &slog.HandlerOptions{Level: level})
+	for _, problem := range settings.Warnings {
+		slog.New(handler).Warn("configuration", "where", problem.Where, "problem", problem.What, "cure", problem.Cure)
+	}
+	return settings, slog.New(logs.Limit(handler)), err
+}

@@ -1,0 +1,32 @@
+package main
+
+import (
+	"fmt"
+	"io"
+	"strings"
+	"unicode/utf8"
+
+	"switchboard/config"
+)
+
+// summarise prints how the settings were understood. Of a secret it gives only
+// the length, which shows a stray quote or a cut-off end.
+func summarise(w io.Writer, settings *config.Config) {
+	for _, address := range settings.HTTP.Addresses {
+		fmt.Fprintln(w, "http:", address)
+	}
+	for _, address := range settings.HTTPS.Addresses {
+		fmt.Fprintf(w, "https: %s, certificate for %s\n", address, strings.Join(settings.HTTPS.Certificate.Leaf.DNSNames, " "))
+	}
+	for _, b := range settings.Backends.List {
+		urls := strings.Join(b.URLs, " ")
+		if b.AnyURL {
+			urls = "any URL"
+		}
+		fmt.Fprintf(w, "backend %s: %s, secret of %d characters\n", b.ID, urls, utf8.RuneCountInString(b.Secret))
+	}
+	if secret := settings.InternalSecret; secret != "" {
+		fmt.Fprintf(w, "internal clients: secret of %d characters\n", utf8.RuneCountInString(secret))
+	}
+	fmt.Fprintln(w, "trusted proxies:", strings.Trim(fmt.Sprint(settings.TrustedProxies), "[]"))
+}

@@ -1,0 +1,134 @@
+package config
+
+import (
+	"fmt"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+)
+
+// Backends is the [backend] section and those that it lists.
+type Backends struct {
+	List               []Backend
+	Timeout            time.Duration
+	ConnectionsPerHost int
+	SkipVerify         bool
+}
+
+// Backend is one Nextcloud installation.
+type Backend struct {
+	ID               string
+	URLs             []string
+	AnyURL           bool
+	Secret           string
+	SessionLimit     int
+	MaxStreamBitrate int
+	MaxScreenBitrate int
+}
+
+const legacyID = "compat"
+
+func readBackends(s *settings) Backends {
+	get := func(key string) value { return s.get("backend", key) }
+	backends := Backends{
+		Timeout:            get("timeout").duration(),
+		ConnectionsPerHost: get("connectionsperhost").number(),
+		SkipVerify:         get("skipverify").boolean(),
+	}
+	allowAll, ids, hosts := get("allowall"), get("backends"), get("allowed")
+	allowHTTP := get("allowhttp").boolean()
+	common := readBackend(s, "backend")
+	listed := readListed(ids, common.Secret)
+	switch common.ID = legacyID; {
+	case allowAll.boolean():
+		allowAll.warn("lets any client make this server call any URL", "list the backends instead, except in development")
+		common.AnyURL = true
+		backends.List = withSecret(allowAll, common)
+	case ids.raw != "":
+		backends.List = listed
+	case hosts.raw != "":
+		common.URLs = legacyURLs(hosts, allowHTTP)
+		backends.List = withSecret(hosts, common)
+	}
+	if len(backends.List) == 0 {
+		s.warn(ids.where, "no backend is configured, so every login will be refused",
+			"list a section with urls and secret in [backend] backends")
+	}
+	return backends
+}
+
+func readBackend(s *settings, section string) Backend {
+	return Backend{
+		ID:               section,
+		Secret:           s.get(section, "secret").secret(),
+		SessionLimit:     s.get(section, "sessionlimit").number(),
+		MaxStreamBitrate: s.get(section, "maxstreambitrate").number(),
+		MaxScreenBitrate: s.get(section, "maxscreenbitrate").number(),
+	}
+}
+
+func readListed(ids value, commonSecret string) (list []Backend) {
+	s := ids.settings
+	var seen []string
+	for _, id := range strings.FieldsFunc(ids.raw, func(r rune) bool { return r == ',' || r == '\n' }) {
+		if id = strings.ToLower(trim(id)); id == "" || slices.Contains(seen, id) {
+			continue
+		}
+		seen = append(seen, id)
+		b := readBackend(s, id)
+		urls, legacy := s.get(id, "urls"), s.get(id, "url")
+		if urls.raw == "" {
+			urls = legacy
+		}
+		if b.URLs = checkedURLs(urls, urls.list()); len(b.URLs) == 0 {
+			ids.warn(fmt.Sprintf("lists %.60q, which has no URL and is skipped", id),
+				ids.cureFor(id, "give it a section of that name with urls and secret; commas separate the names"))
+			continue
+		}
+		if b.Secret == "" {
+			b.Secret = commonSecret
+		}
+		list = append(list, withSecret(urls, b)...)
+	}
+	return list
+}
+
+// withSecret returns b, unless it has no secret. origin is the setting that brought it about.
+func withSecret(origin value, b Backend) []Backend {
+	if b.Secret == "" {
+		origin.warn("has no secret beside it, so this backend is skipped",
+			"set secret to the shared secret in Talk's settings; if that starts with # or ;, leave no space after the =")
+		return nil
+	}
+	return []Backend{b}
+}
+
+func legacyURLs(hosts value, allowHTTP bool) (urls []string) {
+	for _, host := range hosts.list() {
+		if _, rest, found := strings.Cut(host, "://"); found {
+			host = rest
+		}
+		host, _, _ = strings.Cut(strings.ToLower(host), "/")
+		if urls = append(urls, "https://"+host); allowHTTP {
+			urls = append(urls, "http://"+host)
+		}
+	}
+	return checkedURLs(hosts, urls)
+}
+
+func checkedURLs(v value, urls []string) []string {
+	for i, item := range urls {
+		u, err := url.Parse(item)
+		switch {
+		case err != nil || u.Hostname() == "" || (u.Scheme != "http" && u.Scheme != "https"):
+			// Not quoted: it may be a secret from the next line that lacks its =.
+			v.fail(fmt.Sprintf("has no valid URL as its item %d", i+1), v.cureFor(item, "write Nextcloud's address, such as https://cloud.example.org"))
+			return urls
+		case u.User != nil || u.RawQuery != "" || u.Fragment != "":
+			v.fail(fmt.Sprintf("has a user name, ? or # in its item %d", i+1), "write only the scheme, host, port and path")
+			return urls
+		}
+	}
+	return urls
+}

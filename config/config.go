@@ -1,0 +1,103 @@
+// Package config reads and checks server.conf, the INI file of
+// nextcloud-spreed-signaling. docs/configuration.md describes every key.
+package config
+
+import (
+	"errors"
+	"net/netip"
+	"time"
+)
+
+// Config is the checked settings. A zero number or duration stands for the default.
+type Config struct {
+	HTTP, HTTPS    Listener
+	Debug          bool
+	AllowPrivate   bool
+	TrustedProxies []netip.Prefix
+	InternalSecret string
+	Backends       Backends
+	Federation     Federation
+	Limits         Limits
+
+	// Warnings are slips that do not keep the server from starting.
+	Warnings []*Problem
+}
+
+// Federation is the [federation] section.
+type Federation struct {
+	Timeout    time.Duration
+	SkipVerify bool
+}
+
+// Limits is the [limits] section.
+type Limits struct {
+	FrameBytes         int
+	FrameDepth         int
+	FramesPerSecond    int
+	FrameBurst         int
+	RoomRequestBytes   int
+	OutboxBytes        int
+	AllOutboxesBytes   int
+	SessionsPerUser    int
+	PendingConnections int
+	TransientBytes     int
+	HelloTimeout       time.Duration
+	ResumeWindow       time.Duration
+}
+
+// Problem is a fault in the settings. It never quotes a secret.
+type Problem struct {
+	Where string // "file:line", the file, or an environment variable
+	What  string
+	Cure  string
+}
+
+func (p *Problem) Error() string { return p.Where + ": " + p.What + "; " + p.Cure }
+
+// Load reads the file at path, unless path is empty, and lets the SWITCHBOARD_
+// variables in environ override it. The error joins every *Problem found. Even
+// then the Config is there for its Warnings, which often name the cause.
+func Load(path string, environ []string) (*Config, error) {
+	s := newSettings(path, environ)
+	c := new(Config)
+	if s.readFile(); len(s.errors) == 0 {
+		c.read(s)
+	}
+	c.Warnings = s.warnings
+	return c, errors.Join(s.errors...)
+}
+
+func (c *Config) read(s *settings) {
+	c.HTTP, c.HTTPS = readListeners(s)
+	c.Debug = s.get("app", "debug").boolean()
+	c.AllowPrivate = s.get("app", "allowprivate").boolean()
+	if c.TrustedProxies = s.get("app", "trustedproxies").networks(); len(c.TrustedProxies) == 0 {
+		for _, network := range []string{"127.0.0.0/8", "::1/128", "10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16"} {
+			c.TrustedProxies = append(c.TrustedProxies, netip.MustParsePrefix(network))
+		}
+	}
+	c.InternalSecret = s.get("clients", "internalsecret").secret()
+	c.Backends = readBackends(s)
+	c.Federation = Federation{s.get("federation", "timeout").duration(), s.get("federation", "skipverify").boolean()}
+	c.Limits = readLimits(s)
+	checkUnsupported(s)
+	warnOfUnknown(s)
+}
+
+func readLimits(s *settings) Limits {
+	limit := func(key string) value { return s.get("limits", key) }
+	return Limits{
+		FrameBytes:         limit("framesize").size(),
+		FrameDepth:         limit("framedepth").number(),
+		FramesPerSecond:    limit("framerate").number(),
+		FrameBurst:         limit("frameburst").number(),
+		RoomRequestBytes:   limit("roomrequest").size(),
+		OutboxBytes:        limit("outbox").size(),
+		AllOutboxesBytes:   limit("outboxes").size(),
+		SessionsPerUser:    limit("sessionsperuser").number(),
+		PendingConnections: limit("pendingconnections").number(),
+		TransientBytes:     limit("transientdata").size(),
+		HelloTimeout:       limit("hellotimeout").duration(),
+		ResumeWindow:       limit("resumewindow").duration(),
+	}
+}

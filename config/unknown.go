@@ -1,0 +1,68 @@
+package config
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/agnivade/levenshtein"
+)
+
+// warnOfUnknown points out every key and variable that nothing has asked for.
+func warnOfUnknown(s *settings) {
+	known := slices.SortedFunc(maps.Keys(s.known), func(a, b name) int { return cmp.Compare(a.String(), b.String()) })
+	sections := map[string]bool{}
+	var variables []string
+	for _, n := range known {
+		sections[n.section] = true
+		variables = append(variables, n.envName())
+	}
+	unlisted := map[string]bool{}
+	for _, e := range slices.SortedFunc(maps.Values(s.entries), func(a, b *entry) int { return a.line - b.line }) {
+		looksLikeBackend := s.entries[name{e.section, "urls"}] != nil ||
+			(s.entries[name{e.section, "url"}] != nil && s.entries[name{e.section, "secret"}] != nil)
+		switch {
+		case s.known[e.name], unlisted[e.section], strings.HasSuffix(e.section, "-overrides"):
+		case looksLikeBackend && !sections[e.section] && e.section != defaultSection:
+			unlisted[e.section] = true
+			s.warn(s.at(e.line), fmt.Sprintf("[%s] is not listed as a backend, so it is ignored", e.section), "add it to [backend] backends")
+		default:
+			s.warn(s.at(e.line), fmt.Sprintf("[%s] %s is not a known key", e.section, printable(e.key)),
+				fmt.Sprintf("the nearest is %s", nearestKey(e.name, known)))
+		}
+	}
+	for _, variable := range slices.Sorted(maps.Keys(s.env)) {
+		if strings.HasPrefix(variable, envPrefix) && !slices.Contains(variables, variable) && !s.refersTo(variable) {
+			nearest := slices.MinFunc(variables, func(a, b string) int { return distance(variable, a) - distance(variable, b) })
+			s.warn(variable, "is not a known setting", "the nearest is "+nearest)
+		}
+	}
+}
+
+func (s *settings) refersTo(variable string) bool {
+	for _, e := range s.entries {
+		if strings.Contains(e.text, "$("+variable+")") {
+			return true
+		}
+	}
+	return false
+}
+
+// printable cuts a key at its first space: in "secret abc=", the rest is the secret.
+func printable(key string) string {
+	if first, _, cut := strings.Cut(strings.ReplaceAll(key, "\t", " "), " "); cut {
+		key = first + " …"
+	}
+	return fmt.Sprintf("%.32s", key)
+}
+
+// nearestKey weighs the key above the section, so that it also finds a key
+// that is right but misplaced.
+func nearestKey(unknown name, known []name) name {
+	cost := func(n name) int { return 2*distance(unknown.key, n.key) + min(distance(unknown.section, n.section), 4) }
+	return slices.MinFunc(known, func(a, b name) int { return cost(a) - cost(b) })
+}
+
+func distance(a, b string) int { return levenshtein.ComputeDistance(a[:min(len(a), 100)], b) }

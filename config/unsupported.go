@@ -1,0 +1,65 @@
+package config
+
+import (
+	"fmt"
+	"strings"
+)
+
+// checkUnsupported refuses what this server cannot honour, and points out what it ignores.
+func checkUnsupported(s *settings) {
+	if kind := s.get("backend", "backendtype"); !strings.EqualFold(kind.text(), "static") && kind.raw != "" {
+		kind.fail(fmt.Sprintf("= %.20s is not supported", kind.raw), "remove it, and list the backends in [backend] backends")
+	}
+	checkMedia(s)
+	for _, key := range []string{"targets", "targetprefix"} {
+		if v := s.get("grpc", key); v.raw != "" {
+			v.fail("describes a cluster, but this server runs as one node, so the cluster would split", "remove it and run one node")
+		}
+	}
+	if v := s.get("redis", "url"); v.raw != "" {
+		v.fail("is not supported: this server runs as one node", "remove it")
+	}
+	if v := s.get("builtin", "enabled"); v.boolean() {
+		v.fail("is not supported: this server needs a Nextcloud", "remove it, and list that in [backend] backends")
+	}
+	for _, ignored := range []struct{ section, key, why string }{
+		{"turn", "servers", "it serves a media server, and there is none"},
+		{"geoip", "license", "it serves media proxies, which are not supported"},
+		{"geoip", "url", "it serves media proxies, which are not supported"},
+		{"etcd", "endpoints", "etcd is not supported"},
+		{"etcd", "discoverysrv", "etcd is not supported"},
+	} {
+		if v := s.get(ignored.section, ignored.key); v.raw != "" {
+			v.warn("has no effect: "+ignored.why, "remove it")
+		}
+	}
+	s.get("stats", "allowed_ips").networks()
+	for section, keys := range map[string]string{
+		"app":      "allowsubscribeany",
+		"sessions": "hashkey blockkey",
+		"backend":  "backendprefix",
+		"nats":     "url",
+		"turn":     "apikey secret",
+		"mcu": "maxstreambitrate maxscreenbitrate timeout allowedcandidates blockedcandidates " +
+			"proxytimeout urltype skipverify token_id token_key dnsdiscovery keyprefix",
+		"etcd": "discoveryservice clientkey clientcert cacert loglevel",
+		"grpc": "listen servercertificate serverkey serverca clientcertificate clientkey clientca targettype dnsdiscovery",
+	} {
+		for key := range strings.FieldsSeq(keys) {
+			s.known[name{section, key}] = true
+		}
+	}
+}
+
+func checkMedia(s *settings) {
+	kind, url := s.get("mcu", "type"), s.get("mcu", "url")
+	const cure = "remove type and url from [mcu]; calls then run directly between the participants"
+	switch strings.ToLower(kind.text()) {
+	case "", "janus":
+		if url.raw != "" {
+			url.fail("names a Janus media server, which is not supported", cure)
+		}
+	default:
+		kind.fail(fmt.Sprintf("= %.20s is not supported", kind.raw), cure)
+	}
+}

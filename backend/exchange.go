@@ -10,6 +10,7 @@ import (
 	"mime"
 	"net/http"
 	"net/url"
+	"strconv"
 	"strings"
 	"time"
 
@@ -140,7 +141,7 @@ func (a *answer) decode(v any) *failure {
 		return unreadable(fmt.Sprintf("status %d: %v", a.status, err))
 	}
 	if ocs := envelope.OCS; ocs != nil {
-		if ocs.Meta.StatusCode == "429" {
+		if string(ocs.Meta.StatusCode) == strconv.Itoa(http.StatusTooManyRequests) {
 			return throttled()
 		}
 		if data = objectOrNil(ocs.Data); data == nil {

@@ -235,7 +235,7 @@ func (r *Registry) Verify(header http.Header, body []byte) (Site, error) {
 				return r.home(b), nil
 			}
 		}
-		r.log.Warn("wrong backend secret", "direction", "incoming", "backend", "not named", "cure", secretCure)
+		r.log.Warn("wrong backend secret", "direction", "incoming", "backend", "not named", "cure", mismatchCure)
 		return Site{}, ErrChecksum
 	}
 	site, err := r.Find(named)
@@ -243,10 +243,10 @@ func (r *Registry) Verify(header http.Header, body []byte) (Site, error) {
 		return Site{}, err
 	}
 	if !signedBy(site.Backend()) {
-		site.warn("wrong backend secret", "direction", "incoming", "cure", secretCure)
+		site.warn("wrong backend secret", "direction", "incoming", "cure", mismatchCure)
 		return Site{}, ErrChecksum
 	}
 	return site, nil
 }
 
-const secretCure = `make "secret" equal to the shared secret in Talk's settings`
+const mismatchCure = `make "secret" equal to the shared secret in Talk's settings`

@@ -107,7 +107,7 @@ func (s Site) Call(ctx context.Context, request *signaling.BackendRequest) (*sig
 		return nil, signaling.Errorf(signaling.CodeInternalError, "%s", failure.forClient)
 	}
 	if reply.Error != nil && reply.Error.Code == signaling.CodeInvalidRequest {
-		s.warn("wrong backend secret", "direction", "outgoing", "request", request.Type, "cure", secretCure)
+		s.warn("wrong backend secret", "direction", "outgoing", "request", request.Type, "cure", mismatchCure)
 	}
 	return reply, nil
 }

@@ -101,6 +101,7 @@ func (s *session) enter(requestID string, grant *signaling.JoinReply, roomSessio
 	}
 	m.permit(grant.Permissions)
 	t.add(string(grant.RoomID), m)
+	t.hub.log.Debug("session joined a room", "session", s.id)
 }
 
 func (s *session) leaveOnRequest(requestID string) {

@@ -36,8 +36,8 @@ const (
 	ToCall    = "call"
 )
 
-// SessionDataPrefix, followed by a session id, is the transient key that only
-// that session may write.
+// SessionDataPrefix and a session id make the transient key that only that
+// session may write.
 const SessionDataPrefix = "sd:"
 
 // ClientFrame is what a client sends.

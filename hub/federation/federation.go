@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"switchboard/hub"
+	"switchboard/internal/clock"
 	"switchboard/internal/logs"
 	"switchboard/internal/netguard"
 	"switchboard/signaling"
@@ -35,6 +36,7 @@ type Config struct {
 	SkipVerify   bool
 	AllowPrivate bool // permits loopback, private and link-local addresses
 	Log          *slog.Logger
+	Clock        clock.Clock // nil for the system's
 }
 
 // Service implements hub.Federation.
@@ -42,6 +44,7 @@ type Service struct {
 	timeout   time.Duration
 	transport *http.Transport
 	log       *slog.Logger
+	clock     clock.Clock
 	lingering chan struct{}
 	ctx       context.Context // ends with Close
 	cancel    context.CancelFunc
@@ -53,6 +56,7 @@ func New(config Config) *Service {
 		timeout:   cmp.Or(config.Timeout, 10*time.Second),
 		transport: netguard.NewTransport(netguard.Options{AllowPrivate: config.AllowPrivate, SkipVerify: config.SkipVerify}),
 		log:       logs.OrDiscard(config.Log),
+		clock:     clock.OrSystem(config.Clock),
 		lingering: make(chan struct{}, maxLingering),
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())

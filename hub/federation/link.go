@@ -111,7 +111,7 @@ func (l *link) join(ctx context.Context, remote *client.Client, to destination) 
 
 func (l *link) next(ctx context.Context, remote *client.Client) (client.Event, error) {
 	event, err := remote.Next(ctx)
-	if err == nil && !l.rate.Allow() {
+	if err == nil && !l.rate.AllowN(l.service.clock.Now(), 1) {
 		err = errFlood
 	}
 	return event, cmp.Or(err, ctx.Err())

@@ -1,0 +1,72 @@
+version: "2"
+
+linters:
+  default: standard
+  enable:
+    - bodyclose
+    - copyloopvar
+    - depguard
+    - errorlint
+    - exhaustive
+    - gocritic
+    - gocyclo
+    - gosec
+    - misspell
+    - nilerr
+    - nolintlint
+    - revive
+    - unconvert
+    - unparam
+    - usestdlibvars
+  settings:
+    errcheck:
+      exclude-functions: [fmt.Fprint, fmt.Fprintf, fmt.Fprintln, (io.Closer).Close, (*os.File).Close, (net.Conn).Close]
+    exhaustive:
+      default-signifies-exhaustive: true
+    gocyclo:
+      min-complexity: 20
+    gosec:
+      excludes: [G104] # errcheck covers it
+    nolintlint:
+      require-explanation: true
+      require-specific: true
+    # Who may import whom; docs/architecture.md gives the reasons.
+    depguard:
+      rules:
+        standalone:
+          files: ["**/signaling/*.go", "**/config/*.go", "!$test"]
+          deny: [{ pkg: switchboard/, desc: imports nothing of ours }]
+        below-signaling:
+          files: ["**/signaling/*/*.go", "!$test"]
+          list-mode: lax
+          allow: [switchboard/signaling]
+          deny: [{ pkg: switchboard/, desc: imports only signaling }]
+        backend-and-internal:
+          files: ["**/backend/*.go", "**/internal/*/*.go", "!$test"]
+          list-mode: lax
+          allow: [switchboard/signaling, switchboard/internal]
+          deny: [{ pkg: switchboard/, desc: imports only signaling and internal }]
+        hub:
+          files: ["**/hub/*.go", "!$test"]
+          list-mode: lax
+          allow: [switchboard/signaling$, switchboard/backend$, switchboard/internal]
+          deny: [{ pkg: switchboard/, desc: the hub knows its parts through interfaces }]
+        settings:
+          files: ["!**/cmd/**", "!$test"]
+          deny: [{ pkg: switchboard/config, desc: only cmd reads the configuration }]
+  exclusions:
+    rules:
+      - path: _test\.go
+        linters: [gosec, bodyclose, gocyclo]
+      - path: _test\.go
+        text: "dot-imports|ST1001|(Close|RemoveAll)` is not checked"
+
+formatters:
+  enable: [gofmt, goimports]
+  settings:
+    goimports:
+      local-prefixes: [switchboard]
+
+issues:
+  max-issues-per-linter: 0
+  max-same-issues: 0

@@ -1,0 +1,38 @@
+package throttle_test
+
+import (
+	"net/netip"
+	"slices"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"switchboard/internal/clock"
+	"switchboard/internal/throttle"
+)
+
+func TestDelaysDoubleThenBlockThenFade(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		guard, addr := throttle.New(clock.OrSystem(nil)), netip.MustParseAddr("192.0.2.1")
+		fail := func() int64 {
+			start := time.Now()
+			guard.Fail(t.Context(), addr)
+			return time.Since(start).Milliseconds()
+		}
+		var delays []int64
+		for !guard.Blocked(addr) {
+			delays = append(delays, fail())
+		}
+		if want := []int64{100, 200, 400, 800, 1600, 3200, 6400, 12800, 25000, 25000}; !slices.Equal(delays, want) {
+			t.Errorf("delays %v, want %v", delays, want)
+		}
+		time.Sleep(30 * time.Minute)
+		if blocked, delay := guard.Blocked(addr), fail(); blocked || delay != 25000 {
+			t.Errorf("after 30 minutes: blocked %t, delay %d", blocked, delay)
+		}
+		time.Sleep(12 * time.Hour)
+		if delay := fail(); delay != 100 {
+			t.Errorf("after 12 hours: delay %d", delay)
+		}
+	})
+}

@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/http"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -159,10 +160,11 @@ func TestClientThatNeverReadsIsEndedWithAReason(t *testing.T) {
 				Equal(w, pump(w, alice, bob), left("carol"))
 				w.log.Await("does not read fast enough", "limit="+limit+"\n")
 				readOn()
-				frame := carol.SkipTo(`{"type":"message"}`)
-				for next := 0; frame["type"] == "message"; next, frame = next+1, carol.Next() {
-					if !Contains(frame, heard(next)) {
-						w.Fatalf("message %d was skipped", next)
+				frame := carol.Next()
+				for next := 0; frame["type"] != "bye"; frame = carol.Next() {
+					if frame["type"] == "message" {
+						Equal(w, Get(frame, "message.data.text").(float64), fmt.Sprint(next))
+						next++
 					}
 				}
 				Equal(w, frame, `{"type":"bye","bye":{"reason":"slow_consumer"}}`)
@@ -218,7 +220,9 @@ func TestStalledBackendDelaysOnlyWhoAskedIt(t *testing.T) {
 			asked <- struct{}{}
 			<-r.Context().Done()
 		})
-		bob.Send(joinFrame("other", "nc"))
+		var sending sync.WaitGroup // a polling client's send lasts as long as the join
+		defer sending.Wait()
+		sending.Go(func() { _ = bob.Write([]byte(joinFrame("other", "nc"))) })
 		<-asked
 		alice.Send(message(toRoom, "meanwhile"))
 		bob.ExpectLike(heard("meanwhile"))

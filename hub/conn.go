@@ -15,9 +15,9 @@ import (
 
 // Transport carries one client's frames.
 type Transport interface {
-	// Wake says that Conn.Take has something new. It is called with locks held,
-	// so it must neither block nor call the hub.
-	Wake()
+	// Wake says that Conn.Take has something new, and whether that is the end.
+	// It is called with locks held, so it must neither block nor call the hub.
+	Wake(Ending)
 }
 
 // Ending says whether, and why, the hub is done with a connection.
@@ -73,10 +73,11 @@ func (c *Conn) FrameLimit() int {
 }
 
 // Receive handles one frame from the client, and keeps no reference to data.
-// It may wait for a backend.
-func (c *Conn) Receive(data []byte) {
+// It may wait for a backend. It reports false, and ignores the frame, if the
+// connection has lost its session.
+func (c *Conn) Receive(data []byte) (accepted bool) {
 	defer c.survivePanic()
-	c.handle(signaling.ParseClientFrame(data, c.hub.limits.FrameDepth))
+	return c.handle(signaling.ParseClientFrame(data, c.hub.limits.FrameDepth))
 }
 
 // Refuse stands in for Receive when the transport cannot pass a frame on.
@@ -84,19 +85,13 @@ func (c *Conn) Refuse(refusal *signaling.Error) {
 	c.handle(new(signaling.ClientFrame), refusal)
 }
 
-// RefuseOversized is Refuse for a frame beyond FrameLimit.
-func (c *Conn) RefuseOversized() {
-	c.Refuse(signaling.Errorf(signaling.CodeTooLarge, "A frame may have at most %d bytes.", c.FrameLimit()))
-}
-
-func (c *Conn) handle(request *signaling.ClientFrame, refusal *signaling.Error) {
+func (c *Conn) handle(request *signaling.ClientFrame, refusal *signaling.Error) (accepted bool) {
 	if s := c.session.Load(); s != nil {
-		s.receive(c, request, refusal)
-		return
+		return s.receive(c, request, refusal)
 	}
 	if c.framesBeforeHello++; c.framesBeforeHello > maxFramesBeforeHello {
 		c.finish(Ended, byeFrame("", signaling.ByeTooManyRequests))
-		return
+		return true
 	}
 	switch {
 	case refusal != nil:
@@ -109,6 +104,7 @@ func (c *Conn) handle(request *signaling.ClientFrame, refusal *signaling.Error) 
 		c.hub.log.Debug("frame refused before hello", "address", c.addr, "code", refusal.Code)
 		c.say(errorFrame(request.ID, refusal).data)
 	}
+	return true
 }
 
 func (c *Conn) survivePanic() {
@@ -199,7 +195,7 @@ func (c *Conn) sayLocked(data []byte) {
 	if c.ending == Open {
 		c.own = append(c.own, data)
 		c.preamble++
-		c.transport.Wake()
+		c.transport.Wake(Open)
 	}
 }
 
@@ -228,7 +224,7 @@ func (c *Conn) finishLocked(how Ending, last ...[]byte) {
 	if c.ending == Open {
 		c.own = append(c.own, last...)
 		c.endLocked(how)
-		c.transport.Wake()
+		c.transport.Wake(how)
 	}
 }
 

@@ -173,22 +173,33 @@ func TestSessionLimits(t *testing.T) {
 	}, limits(hub.Limits{SessionsPerUser: 2}), func(_ *world, c *hub.Config) { c.Backends.Backends[0].SessionLimit = 3 })
 }
 
+// skipDelay runs an attempt that the server answers late on purpose.
+func (w *world) skipDelay(attempt func()) {
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		attempt()
+	}()
+	for {
+		select {
+		case <-done:
+			return
+		case <-time.After(5 * time.Millisecond):
+			w.clock.Advance(time.Second)
+		}
+	}
+}
+
 func TestGuessesAreThrottled(t *testing.T) {
 	everywhere(t, func(w *world) {
 		from := func(address string) *Client { return w.dialAt(w.nodes[0].URL, http.Header{"X-Real-Ip": {address}}) }
 		attempt := func(c *Client, hello Object, code string) {
 			w.Helper()
-			before := len(w.log.Lines("address=2001:db8:"))
-			c.Send(JSON(Object{"type": "hello", "hello": hello}))
-			if code != "too_many_requests" { // jump over the delay
-				Eventually(w, "the attempt", func() bool { return len(w.log.Lines("address=2001:db8:")) > before })
-				Eventually(w, "the answer", func() bool {
-					w.clock.Advance(time.Second)
-					return len(w.log.Lines("address=2001:db8:", "frame refused")) > len(w.log.Lines("answered"))
-				})
-			}
+			w.skipDelay(func() {
+				c.Send(JSON(Object{"type": "hello", "hello": hello}))
+				c.Sync()
+			})
 			c.ExpectError(code)
-			fmt.Fprintln(w.log, "answered")
 		}
 		alice := w.login("alice")
 		valid := Object{"version": "1.0", "resumeid": alice.ResumeID}
@@ -204,7 +215,7 @@ func TestGuessesAreThrottled(t *testing.T) {
 		}
 		attempt(from("2001:db8::1"), internalHello(internalSecret, ""), "too_many_requests")
 		from("2001:db8:0:1::1").Hello("", valid)
-	})
+	}, limits(hub.Limits{HelloTimeout: time.Hour}))
 }
 
 func TestExpiredResumeIDsAreNotThrottled(t *testing.T) {

@@ -83,7 +83,7 @@ func New(config Config) (*Hub, error) {
 func features(config Config) []string {
 	list := []string{
 		signaling.FeatureAudioVideoPermissions, signaling.FeatureChatRelay, signaling.FeatureDialout,
-		signaling.FeatureHelloV2, signaling.FeatureInCallAll, signaling.FeatureJoinFeatures,
+		signaling.FeatureHelloV2, signaling.FeatureInCallAll, signaling.FeatureJoinFeatures, signaling.FeaturePing,
 		signaling.FeatureRecipientCall, signaling.FeatureResumeCount, signaling.FeatureSwitchTo,
 		signaling.FeatureTransientData, signaling.FeatureTransientSessionData, signaling.FeatureWelcome,
 	}

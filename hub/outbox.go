@@ -45,7 +45,7 @@ func (o *outbox) put(f *frame) {
 	h.budget.hold(f, len(o.frames))
 	if o.conn != nil && !o.woken {
 		o.woken = true
-		o.conn.transport.Wake()
+		o.conn.transport.Wake(Open)
 	}
 }
 
@@ -87,7 +87,7 @@ func (o *outbox) take(c *Conn, into [][]byte) [][]byte {
 	size := 0
 	for _, f := range o.frames[o.taken-o.confirmed:] {
 		if size >= maxBatchBytes {
-			c.transport.Wake()
+			c.transport.Wake(Open)
 			break
 		}
 		into = append(into, f.data)

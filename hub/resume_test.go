@@ -158,3 +158,35 @@ func TestResumeRepeatsTheCallListUnlessOneWasQueued(t *testing.T) {
 		w.quiet(bob)
 	})
 }
+
+func TestResumeFromOneTransportOnTheOther(t *testing.T) {
+	everywhere(t, func(w *world) {
+		alice, bob := w.pair()
+		before := bob.Received
+		sayNumbers(alice, toRoom, 1, 3)
+		expectNumbers(w, bob, 1, 3)
+		w.polls = !w.polls
+		takeover := w.dial()
+		takeover.Hello("", resumeFrom(bob, before+3))
+		bob.ExpectBye("session_resumed")
+		takeover.Close()
+		sayNumbers(alice, toRoom, 4, 6)
+
+		w.polls = !w.polls
+		bob = w.resume(bob)
+		expectNumbers(w, bob, 4, 6)
+		bob.Send(message(toRoom, "back"))
+		alice.ExpectLike(heard("back"))
+	})
+}
+
+func TestPingFrameIsAnsweredAndCounted(t *testing.T) {
+	everywhere(t, func(w *world) {
+		alice := w.login("alice")
+		alice.Send(`{"id":"p","type":"ping"}`)
+		alice.Expect(`{"id":"p","type":"ping"}`)
+		if reply := w.dial().Hello("", resumeFrom(alice, 1)); !Contains(reply, `{"hello":{"received":1,"accepted":1}}`) {
+			w.Errorf("reply %v", reply)
+		}
+	})
+}

@@ -31,7 +31,7 @@ func TestWelcomeSatisfiesTalksSetupCheck(t *testing.T) {
 	_, _, room := w.do(w.roomRequest("empty", `{"type":"message","message":{"data":{}}}`))
 	for _, header := range []http.Header{welcome, room} {
 		const want = "audio-video-permissions, chat-relay, dialout, federation, hello-v2, incall-all, join-features, " +
-			"recipient-call, resume-count, switchto, transient-data, transient-sessiondata, welcome"
+			"ping, recipient-call, resume-count, switchto, transient-data, transient-sessiondata, welcome"
 		if got := header.Get(signaling.HeaderFeatures); got != want || header.Get("Server") != "nextcloud-spreed-signaling/1.2.3" {
 			t.Errorf("headers %v", header)
 		}
@@ -211,19 +211,8 @@ func TestRoomRequestsAreThrottled(t *testing.T) {
 		if request.Header.Set("X-Forwarded-For", address); wrong {
 			request.Header.Set(signaling.HeaderChecksum, "00")
 		}
-		done := make(chan struct{})
-		go func() {
-			defer close(done)
-			status, _, _ = w.do(request)
-		}()
-		for { // jump over the delay
-			select {
-			case <-done:
-				return status
-			case <-time.After(5 * time.Millisecond):
-				w.clock.Advance(time.Second)
-			}
-		}
+		w.skipDelay(func() { status, _, _ = w.do(request) })
+		return status
 	}
 	for range 10 {
 		if status := post("192.0.2.1", true); status != http.StatusForbidden {

@@ -84,11 +84,11 @@ func (s *session) start(c *Conn, id string, reply *signaling.HelloReply) *signal
 }
 
 // receive handles a request from c, or the refusal that it has already earned.
-func (s *session) receive(c *Conn, request *signaling.ClientFrame, refusal *signaling.Error) {
+func (s *session) receive(c *Conn, request *signaling.ClientFrame, refusal *signaling.Error) (accepted bool) {
 	s.turn.Lock()
 	defer s.turn.Unlock()
 	if !s.outbox.accept(c) {
-		return
+		return false
 	}
 	// Nothing that a session does may overtake the news of its arrival.
 	if m := s.member.Load(); m != nil {
@@ -105,12 +105,15 @@ func (s *session) receive(c *Conn, request *signaling.ClientFrame, refusal *sign
 	if refusal != nil {
 		s.outbox.put(errorFrame(request.ID, refusal))
 	}
+	return true
 }
 
 func (s *session) dispatch(request *signaling.ClientFrame) *signaling.Error {
 	switch request.Type {
 	case signaling.TypeBye:
 		s.end(byeFrame(request.ID, ""))
+	case signaling.TypePing:
+		s.outbox.put(newFrame(&signaling.ServerFrame{ID: request.ID, Type: signaling.TypePing}))
 	case signaling.TypeRoom:
 		return s.changeRoom(request)
 	case signaling.TypeMessage, signaling.TypeControl, signaling.TypeTransient:

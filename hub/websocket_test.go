@@ -28,7 +28,7 @@ type pinged struct {
 }
 
 func (w *world) loginPinged(name, serverURL string) *pinged {
-	socket, p := DialWebSocket(w, serverURL, nil), new(pinged)
+	socket, p := Must(OpenWebSocket(serverURL, nil)), new(pinged)
 	answer := socket.PingHandler()
 	socket.SetPingHandler(func(payload string) error {
 		defer p.pings.Add(1)
@@ -121,7 +121,7 @@ func TestIdleLinkIsKeptAlive(t *testing.T) {
 
 func TestClientPingIsAnswered(t *testing.T) {
 	w := frozenLinks(t)
-	socket, pongs := DialWebSocket(w, w.url(), http.Header{"Origin": {"https://elsewhere.example"}}), make(chan string, 1)
+	socket, pongs := Must(OpenWebSocket(w.url(), http.Header{"Origin": {"https://elsewhere.example"}})), make(chan string, 1)
 	socket.SetPongHandler(func(payload string) error {
 		pongs <- payload
 		return nil

@@ -16,6 +16,7 @@ import (
 	"go.uber.org/goleak"
 
 	"switchboard/backend"
+	"switchboard/comet"
 	"switchboard/hub"
 	"switchboard/hub/api"
 	"switchboard/hub/federation"
@@ -45,10 +46,14 @@ type world struct {
 
 // setup is one way to run the protocol.
 type setup struct {
-	name string
+	name  string
+	polls bool
 }
 
-var plainSetup = setup{name: "websocket"}
+var (
+	plainSetup   = setup{name: "websocket"}
+	pollingSetup = setup{name: "polling", polls: true}
+)
 
 type node struct {
 	*httptest.Server
@@ -62,7 +67,7 @@ func limits(l hub.Limits) option { return func(_ *world, c *hub.Config) { c.Limi
 // everywhere runs a protocol test in each setup.
 func everywhere(t *testing.T, test func(*world), options ...option) {
 	t.Parallel()
-	for _, s := range []setup{plainSetup} {
+	for _, s := range []setup{plainSetup, pollingSetup} {
 		t.Run(s.name, func(t *testing.T) {
 			t.Parallel()
 			test(newWorld(t, s, options...))
@@ -108,6 +113,8 @@ func (w *world) startNode(config hub.Config) *node {
 	mux := http.NewServeMux()
 	api.Register(mux, n.hub, api.Config{TrustedProxies: proxies, Log: config.Log, Clock: w.clock})
 	mux.Handle("GET /spreed", api.Announce(n.hub, ws.NewHandler(n.hub, ws.Config{TrustedProxies: proxies, Log: config.Log, Clock: w.linkClock})))
+	polling := comet.New(n.hub, comet.Config{TrustedProxies: proxies, Clock: w.linkClock})
+	mux.Handle("/", polling)
 	n.Server = httptest.NewServer(mux)
 	w.Cleanup(func() {
 		ctx, cancel := context.WithTimeout(context.Background(), Patience)
@@ -115,6 +122,7 @@ func (w *world) startNode(config hub.Config) *node {
 		if err := n.hub.Close(ctx); err != nil {
 			w.Errorf("connections outlived the hub: %v", err)
 		}
+		polling.Close()
 		n.CloseClientConnections()
 		n.Close()
 	})
@@ -132,8 +140,10 @@ func (w *world) dialAt(serverURL string, header http.Header) *Client {
 }
 
 func (w *world) link(serverURL string, header http.Header) Link {
-	w.Helper()
-	return DialWebSocket(w, serverURL, header)
+	if w.polls {
+		return Must(OpenPolling(header, serverURL))
+	}
+	return Must(OpenWebSocket(serverURL, header))
 }
 
 // login starts a session called name. Its user is the name without trailing

@@ -12,6 +12,7 @@ const (
 	TypeTransient = "transient"
 	TypeInternal  = "internal"
 	TypeDialout   = "dialout"
+	TypePing      = "ping" // has no payload
 	TypeError     = "error"
 )
 

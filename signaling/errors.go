@@ -53,6 +53,13 @@ const (
 	CodeFederationError       = "federation_error"
 )
 
+// Codes of errors about a long-polling request.
+const (
+	CodeNoSuchConnection = "no_such_connection"
+	CodeInvalidAck       = "invalid_ack"
+	CodeSequenceGap      = "sequence_gap"
+)
+
 // Codes of a backend's errors that the server acts on.
 const (
 	CodeInvalidRequest = "invalid_request"

@@ -9,6 +9,7 @@ const (
 	FeatureHelloV2               = "hello-v2"
 	FeatureInCallAll             = "incall-all"
 	FeatureJoinFeatures          = "join-features"
+	FeaturePing                  = "ping"
 	FeatureRecipientCall         = "recipient-call"
 	FeatureResumeCount           = "resume-count"
 	FeatureSwitchTo              = "switchto"

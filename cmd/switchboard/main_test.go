@@ -137,7 +137,7 @@ func TestSignals(t *testing.T) {
 	t.Parallel()
 	cloud := NewCloud(t, nil)
 	p := launch(t, settingsFor(cloud), "-cpuprofile", "cpu", "-memprofile", "mem")
-	alice := NewClient(t, new(Names), DialWebSocket(t, "http://"+p.address(), nil))
+	alice := NewClient(t, new(Names), Must(OpenWebSocket("http://"+p.address(), nil)))
 	alice.Hello("", HelloV1(cloud, "alice"))
 	p.signal(syscall.SIGHUP)
 	p.log.Await("restart to apply")

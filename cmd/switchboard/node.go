@@ -6,18 +6,21 @@ import (
 	"net/http"
 
 	"switchboard/backend"
+	"switchboard/comet"
 	"switchboard/config"
 	"switchboard/hub"
 	"switchboard/hub/api"
 	"switchboard/hub/federation"
 	"switchboard/hub/ws"
 	"switchboard/signaling"
+	"switchboard/signaling/browser"
 )
 
 // node is the server's parts, wired together.
 type node struct {
 	hub        *hub.Hub
 	federation *federation.Service
+	comet      *comet.Server
 	routes     *http.ServeMux
 }
 
@@ -37,6 +40,11 @@ func newNode(settings *config.Config, log *slog.Logger) (*node, error) {
 	}
 	api.Register(n.routes, n.hub, api.Config{TrustedProxies: settings.TrustedProxies, Log: log})
 	n.routes.Handle("GET /spreed", api.Announce(n.hub, ws.NewHandler(n.hub, ws.Config{TrustedProxies: settings.TrustedProxies, Log: log})))
+	n.comet = comet.New(n.hub, comet.Config{TrustedProxies: settings.TrustedProxies})
+	polling := api.Announce(n.hub, n.comet)
+	n.routes.Handle("/spreed/comet", polling)
+	n.routes.Handle("/spreed/comet/", polling)
+	n.routes.Handle("GET /spreed/client.js", browser.Handler())
 	return n, nil
 }
 
@@ -52,6 +60,7 @@ func backendConfig(settings config.Backends) backend.Config {
 }
 
 func (n *node) close(ctx context.Context) error {
+	defer n.comet.Close()
 	defer n.federation.Close(ctx)
 	return n.hub.Close(ctx)
 }

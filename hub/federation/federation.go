@@ -92,7 +92,7 @@ func (s *Service) dial(ctx context.Context, visitor hub.Visitor, to *signaling.F
 		Features: visitor.Features,
 		Auth:     &signaling.Auth{Type: signaling.ClientFederation, URL: to.URL, Params: params},
 	}, client.Options{
-		HTTP: s.transport, Require: []string{signaling.FeatureFederation},
+		HTTP: s.transport, Transport: client.WebSocket, Require: []string{signaling.FeatureFederation},
 		Timeout: s.timeout, ReadLimit: maxFrameBytes, QueueLimit: maxQueuedBytes,
 	})
 }

@@ -50,7 +50,7 @@ func (l *link) start(conn *hub.Conn) {
 }
 
 // Wake implements hub.Transport.
-func (l *link) Wake() {
+func (l *link) Wake(hub.Ending) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.wakeLocked()
@@ -69,7 +69,8 @@ func (l *link) write() {
 	for {
 		l.mu.Lock()
 		dirty, readEnded, closeSent, tooLarge := l.dirty, l.readEnded, l.closeSent, l.tooLarge
-		l.dirty, l.writing = false, dirty
+		pong := l.pong // from before Take: a pong must not confirm frames that came after the end
+		l.dirty, l.writing, l.pong = false, dirty, nil
 		l.mu.Unlock()
 		switch {
 		case !dirty:
@@ -78,12 +79,12 @@ func (l *link) write() {
 			l.hangUp(b)
 			return // with writing still set: no writer follows
 		case !closeSent:
-			l.writeQueued(b, tooLarge)
+			l.writeQueued(b, pong, tooLarge)
 		}
 	}
 }
 
-func (l *link) writeQueued(b *batch, tooLarge bool) {
+func (l *link) writeQueued(b *batch, pong []byte, tooLarge bool) {
 	var ending hub.Ending
 	b.frames, ending = l.conn.Take(b.frames)
 	count, size := b.addFrames()
@@ -97,12 +98,11 @@ func (l *link) writeQueued(b *batch, tooLarge bool) {
 		// Not 1001, after which Talk's web client never reconnects.
 		closeCode = websocket.CloseServiceRestart
 	}
+	if pong != nil && closeCode == 0 {
+		b.add(websocket.PongMessage, pong)
+	}
 
 	l.mu.Lock()
-	if l.pong != nil {
-		b.add(websocket.PongMessage, l.pong)
-		l.pong = nil
-	}
 	l.pings.due = l.pings.due || tooLarge // the session lives on, so have it confirm what it can
 	l.addPing(b, count, size)
 	if closeCode != 0 {

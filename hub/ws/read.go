@@ -45,7 +45,7 @@ func (l *link) receive(kind int, message io.Reader) (tooLarge bool, err error) {
 	case err != nil:
 		return false, err
 	case buffer.Len() > limit:
-		l.conn.RefuseOversized()
+		l.conn.Refuse(signaling.Errorf(signaling.CodeTooLarge, "A frame may have at most %d bytes.", limit))
 		l.mu.Lock()
 		defer l.mu.Unlock()
 		l.tooLarge = true

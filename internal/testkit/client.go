@@ -133,7 +133,7 @@ func (c *Client) NextRaw() []byte {
 // Next returns the next frame, with names for session ids.
 func (c *Client) Next() Object {
 	c.t.Helper()
-	return parse(c.names.Shorten(string(c.NextRaw()))).(Object)
+	return Parse(c.names.Shorten(string(c.NextRaw()))).(Object)
 }
 
 // Expect demands that the next frame is exactly the pattern.
@@ -227,7 +227,7 @@ func (c *Client) ExpectBye(reason string) {
 func (c *Client) Hello(name string, hello Object) Object {
 	c.t.Helper()
 	c.Send(JSON(Object{"id": "hello", "type": "hello", "hello": hello}))
-	reply := parse(string(c.NextRaw())).(Object)
+	reply := Parse(string(c.NextRaw())).(Object)
 	if c.SessionID, c.ResumeID = Text(reply, "hello.sessionid"), Text(reply, "hello.resumeid"); c.SessionID == "" {
 		c.t.Fatalf("the hello failed: %s", JSON(reply))
 	}

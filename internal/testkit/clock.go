@@ -10,10 +10,11 @@ import (
 // Clock runs with the real one, so that tests on real sockets make progress,
 // but can also jump ahead or stand still.
 type Clock struct {
-	mu     sync.Mutex
-	offset time.Duration
-	frozen time.Time
-	timers map[*timer]struct{}
+	mu      sync.Mutex
+	offset  time.Duration
+	frozen  time.Time
+	timers  map[*timer]struct{}
+	started int
 }
 
 type timer struct {
@@ -77,7 +78,17 @@ func (c *Clock) Advance(d time.Duration) {
 func (c *Clock) AfterFunc(d time.Duration, f func()) clock.Timer {
 	t := &timer{clock: c, f: f}
 	t.Reset(d)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.started++
 	return t
+}
+
+// Started counts the timers so far. A new one shows that something has begun to wait.
+func (c *Clock) Started() int {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.started
 }
 
 func (t *timer) Reset(d time.Duration) bool {

@@ -139,7 +139,7 @@ func (c *Cloud) Fetches() int {
 func (c *Cloud) Requests(pattern string) []Object {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	want := parse(pattern)
+	want := Parse(pattern)
 	return slices.DeleteFunc(slices.Clone(c.requests), func(request Object) bool { return !matches(want, request, false) })
 }
 

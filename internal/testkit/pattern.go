@@ -8,9 +8,8 @@ import (
 	"testing"
 )
 
-// A pattern is JSON in which "*" stands for any value.
-
-func parse(text string) any {
+// Parse decodes JSON text, which must be valid.
+func Parse(text string) any {
 	var value any
 	if err := json.Unmarshal([]byte(text), &value); err != nil {
 		panic(fmt.Sprintf("%v in %.500s", err, text))
@@ -18,7 +17,8 @@ func parse(text string) any {
 	return value
 }
 
-// matches compares got with a pattern. Unless exact, objects may have more keys.
+// matches compares got with a pattern, in which "*" stands for any value.
+// Unless exact, objects may have more keys.
 func matches(want, got any, exact bool) bool {
 	switch want := want.(type) {
 	case Object:
@@ -41,16 +41,16 @@ func matches(want, got any, exact bool) bool {
 }
 
 // Contains reports whether got has everything in pattern.
-func Contains(got any, pattern string) bool { return matches(parse(pattern), got, false) }
+func Contains(got any, pattern string) bool { return matches(Parse(pattern), got, false) }
 
 // Equal fails the test unless got, a decoded value or JSON text, is exactly pattern.
 func Equal(t testing.TB, got any, pattern string) {
 	t.Helper()
 	if text, ok := got.(string); ok {
-		got = parse(text)
+		got = Parse(text)
 	}
-	if !matches(parse(pattern), got, true) {
-		t.Fatalf("\n got %.2000s\nwant %.2000s", JSON(got), JSON(parse(pattern)))
+	if !matches(Parse(pattern), got, true) {
+		t.Fatalf("\n got %.2000s\nwant %.2000s", JSON(got), JSON(Parse(pattern)))
 	}
 }
 

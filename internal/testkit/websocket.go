@@ -3,7 +3,6 @@ package testkit
 import (
 	"net/http"
 	"strings"
-	"testing"
 	"time"
 
 	"github.com/gorilla/websocket"
@@ -15,15 +14,14 @@ type WebSocket struct {
 	ended chan struct{}
 }
 
-// DialWebSocket connects to the server with the given http URL.
-func DialWebSocket(t testing.TB, serverURL string, header http.Header) *WebSocket {
-	t.Helper()
-	conn, _, err := websocket.DefaultDialer.Dial(strings.Replace(serverURL, "http", "ws", 1)+"/spreed", header) //nolint:bodyclose // gorilla says it need not be closed
+// OpenWebSocket connects to the server with the given http URL.
+func OpenWebSocket(serverURL string, header http.Header) (*WebSocket, error) {
+	dialer := websocket.Dialer{HandshakeTimeout: Patience}
+	conn, _, err := dialer.Dial(strings.Replace(serverURL, "http", "ws", 1)+"/spreed", header) //nolint:bodyclose // gorilla says it need not be closed
 	if err != nil {
-		t.Fatal(err)
+		return nil, err
 	}
-	t.Cleanup(func() { _ = conn.Close() })
-	return NewWebSocket(conn)
+	return NewWebSocket(conn), nil
 }
 
 // NewWebSocket wraps an open connection.

@@ -1,5 +1,6 @@
 // Package client is a signaling client whose session survives a broken
 // connection: it reconnects, resumes, and neither loses nor repeats a frame.
+// Where WebSockets are blocked it falls back to long polling.
 //
 // That is exact with servers that announce resume-count. With others, frames
 // that were under way when the connection broke can be lost.
@@ -20,13 +21,24 @@ import (
 	"switchboard/signaling"
 )
 
+// Transport is a way to connect.
+type Transport int
+
+// The values of Transport.
+const (
+	Auto Transport = iota // WebSocket, or long polling where that fails
+	WebSocket
+	LongPolling
+)
+
 // Options tune a Client. The zero value is ready to use.
 type Options struct {
+	Transport Transport
 	// HTTP supplies the dialer, proxy and TLS settings; http.DefaultTransport if nil.
 	HTTP *http.Transport
 	// Require lists features that the server must announce before it is sent the hello.
 	Require []string
-	// Timeout bounds an attempt to connect; a link that has been silent for
+	// Timeout bounds an attempt to connect by one transport; a link that has been silent for
 	// twice as long counts as broken. 10 s if zero.
 	Timeout time.Duration
 	// The pause before an attempt to resume doubles from MinBackoff (100 ms) to
@@ -62,15 +74,19 @@ type Client struct {
 	ctx      context.Context // ends with the session, and says why
 	cancel   context.CancelCauseFunc
 	stopped  chan struct{}
-	received uint64 // owned by run
+
+	// Owned by run.
+	received     uint64
+	pollingFirst bool // a WebSocket got no answer at all, so trying one is slow
 
 	inbox  inbox
 	outbox outbox
 
-	mu       sync.Mutex
-	hello    signaling.HelloReply
-	requests map[string]chan *signaling.ServerFrame
-	closing  bool
+	mu        sync.Mutex
+	hello     signaling.HelloReply
+	requests  map[string]chan *signaling.ServerFrame
+	transport Transport
+	closing   bool
 }
 
 // Dial starts a session. serverURL is the one that Talk is configured with,
@@ -133,6 +149,13 @@ func (c *Client) Server() signaling.ServerInfo {
 	info := c.lastHello().Server
 	info.Features = slices.Clone(info.Features)
 	return info
+}
+
+// Transport returns how the client is, or last was, connected.
+func (c *Client) Transport() Transport {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.transport
 }
 
 func (c *Client) lastHello() signaling.HelloReply {

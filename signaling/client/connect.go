@@ -2,8 +2,10 @@ package client
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"switchboard/signaling"
 )
@@ -24,11 +26,37 @@ type link interface {
 	close()
 }
 
-// connect opens a link and has hello accepted on it.
+// connect tries each transport that is allowed, until the server answers hello.
 func (c *Client) connect(ctx context.Context, hello *signaling.Hello) (link, error) {
+	order := []Transport{WebSocket, LongPolling}
+	if c.options.Transport != Auto {
+		order = []Transport{c.options.Transport}
+	} else if c.pollingFirst {
+		slices.Reverse(order)
+	}
+	var failures error
+	for _, transport := range order {
+		started := time.Now()
+		l, err := c.connectBy(ctx, transport, hello)
+		if transport == WebSocket {
+			c.pollingFirst = err != nil && time.Since(started) >= c.options.Timeout
+		}
+		if err == nil || errors.As(err, new(*signaling.Error)) || errors.Is(err, ErrMissingFeature) || ctx.Err() != nil {
+			return l, err
+		}
+		failures = errors.Join(failures, err)
+	}
+	return nil, failures
+}
+
+func (c *Client) connectBy(ctx context.Context, transport Transport, hello *signaling.Hello) (l link, err error) {
 	ctx, cancel := context.WithTimeout(ctx, c.options.Timeout)
 	defer cancel()
-	l, err := dialWebSocket(ctx, c.endpoint, c.options)
+	if transport == WebSocket {
+		l, err = dialWebSocket(ctx, c.endpoint, c.options)
+	} else {
+		l, err = dialPolling(ctx, c.endpoint, c.options, c.refuseLocally)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -48,7 +76,7 @@ func (c *Client) connect(ctx context.Context, hello *signaling.Hello) (link, err
 	if reply.ResumeID == "" { // the protocol's short reply to a resume
 		reply.ResumeID, reply.UserID, reply.Server = c.hello.ResumeID, c.hello.UserID, c.hello.Server
 	}
-	c.hello = *reply
+	c.hello, c.transport = *reply, transport
 	return l, nil
 }
 

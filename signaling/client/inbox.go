@@ -61,16 +61,19 @@ type inbox struct {
 
 func (i *inbox) init() { i.added, i.removed = make(chan struct{}, 1), make(chan struct{}, 1) }
 
-// push adds an event, then waits until there is room for another.
-func (i *inbox) push(ctx context.Context, event Event) {
+func (i *inbox) push(event Event) {
 	i.mu.Lock()
 	defer i.mu.Unlock()
-	if i.discarding {
-		return
+	if !i.discarding {
+		i.events = append(i.events, event)
+		i.bytes += len(event.Raw) + eventOverhead
+		signal(i.added)
 	}
-	i.events = append(i.events, event)
-	i.bytes += len(event.Raw) + eventOverhead
-	signal(i.added)
+}
+
+func (i *inbox) awaitRoom(ctx context.Context) {
+	i.mu.Lock()
+	defer i.mu.Unlock()
 	for i.bytes > maxUnreadBytes && ctx.Err() == nil {
 		i.mu.Unlock()
 		select {

@@ -27,9 +27,9 @@ func (c *Client) run(l link) {
 			pause = c.options.MinBackoff // but not for a server that drops each link at once
 		}
 		if _, ended := errors.AsType[*Bye](err); !ended && !errors.Is(err, ErrBadFrame) && c.ctx.Err() == nil {
-			c.inbox.push(c.ctx, Event{Kind: Interrupted})
+			c.inbox.push(Event{Kind: Interrupted})
 			if l, err = c.resume(&pause); err == nil {
-				c.inbox.push(c.ctx, Event{Kind: Resumed})
+				c.inbox.push(Event{Kind: Resumed})
 				continue
 			}
 		}
@@ -62,12 +62,26 @@ func (c *Client) serve(l link) error {
 		if frame.Type != signaling.TypeWelcome && frame.Type != signaling.TypeHello {
 			c.received++
 		}
-		if replies := c.claim(frame.ID); replies != nil {
-			replies <- frame
-		} else {
-			c.inbox.push(ctx, Event{Kind: Received, Frame: frame, Raw: raw})
-		}
+		c.deliver(frame, raw)
+		c.inbox.awaitRoom(ctx)
 	}
+}
+
+func (c *Client) deliver(frame *signaling.ServerFrame, raw []byte) {
+	if replies := c.claim(frame.ID); replies != nil {
+		replies <- frame
+	} else {
+		c.inbox.push(Event{Kind: Received, Frame: frame, Raw: raw})
+	}
+}
+
+// refuseLocally gives the caller the error that a frame has earned outside the stream of frames.
+func (c *Client) refuseLocally(sent []byte, refusal *signaling.Error) {
+	var request signaling.ClientFrame
+	_ = signaling.Decode(sent, &request) // Send has encoded it
+	frame := &signaling.ServerFrame{ID: request.ID, Type: signaling.TypeError, Error: refusal}
+	raw, _ := signaling.Encode(frame) // it has no Raw field
+	c.deliver(frame, raw)
 }
 
 func byeError(bye *signaling.Bye) error {

@@ -1,0 +1,98 @@
+// Package comet carries the hub's frames by long polling, for networks that
+// block WebSockets. docs/protocol.md describes the requests.
+package comet
+
+import (
+	"container/list"
+	"crypto/rand"
+	"net/http"
+	"net/netip"
+	"sync"
+	"time"
+
+	"switchboard/hub"
+	"switchboard/internal/clock"
+)
+
+const (
+	// Below the 30 s at which many proxies give up.
+	maxWait = 25 * time.Second
+	// A connection with no poll for this long has dropped.
+	dropAfter = 15 * time.Second
+	// Ended connections wait for their last frames to be fetched. Strangers can
+	// make any number end, so the oldest go early.
+	maxEnded = 4096
+)
+
+// Config is how a Server sees its clients.
+type Config struct {
+	TrustedProxies []netip.Prefix
+	Clock          clock.Clock // nil for the system's
+}
+
+// Server is the handler for /spreed/comet and the routes below it.
+type Server struct {
+	hub    *hub.Hub
+	config Config
+	routes *http.ServeMux
+
+	mu    sync.Mutex
+	conns map[string]*conn // by token
+	ended list.List        // of *conn, oldest first
+}
+
+// New returns a Server with no connections.
+func New(h *hub.Hub, config Config) *Server {
+	config.Clock = clock.OrSystem(config.Clock)
+	s := &Server{hub: h, config: config, conns: map[string]*conn{}}
+	s.routes = s.newRoutes()
+	return s
+}
+
+// Close forgets all connections. Call it after the hub's Close.
+func (s *Server) Close() {
+	s.mu.Lock()
+	conns := s.conns
+	s.conns = map[string]*conn{}
+	s.mu.Unlock()
+	for _, c := range conns {
+		c.drop(false)
+	}
+}
+
+func (s *Server) open(addr netip.Addr) (token string) {
+	c := newConn(s, rand.Text())
+	s.mu.Lock()
+	s.conns[c.token] = c
+	s.mu.Unlock()
+	c.start(addr)
+	return c.token
+}
+
+func (s *Server) find(token string) *conn {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.conns[token]
+}
+
+func (s *Server) forget(c *conn) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.conns, c.token)
+	if c.placeInEnded != nil {
+		s.ended.Remove(c.placeInEnded)
+	}
+}
+
+// noteEnded returns a connection that has to make room, if any has.
+func (s *Server) noteEnded(c *conn) (oldest *conn) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.conns[c.token] == c {
+		c.placeInEnded = s.ended.PushBack(c)
+	}
+	if s.ended.Len() <= maxEnded {
+		return nil
+	}
+	return s.ended.Remove(s.ended.Front()).(*conn)
+}

@@ -1,0 +1,104 @@
+package comet
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"net/http"
+
+	"github.com/go-json-experiment/json/jsontext"
+
+	"switchboard/signaling"
+)
+
+const (
+	// The bodies of one connection's sends may add up to this many of the largest frames.
+	framesPerBody  = 4
+	minReservation = 4 << 10
+)
+
+// send passes on the frames in body that are new; the first has the number
+// first. length is -1 if it is not known. A refused request takes none of them.
+func (c *conn) send(ctx context.Context, first uint64, body io.Reader, length int64) reply {
+	frameLimit := c.link.FrameLimit()
+	bodyLimit := int64(frameLimit) * framesPerBody
+	tooLarge := refuse(http.StatusRequestEntityTooLarge, signaling.CodeTooLarge,
+		"A frame may have at most %d bytes, and a body %d.", frameLimit, bodyLimit)
+	if length > bodyLimit {
+		return tooLarge
+	}
+	reserved := max(length, minReservation)
+	if length < 0 {
+		reserved = bodyLimit
+	}
+	defer c.inFlight.Add(-reserved)
+	if c.inFlight.Add(reserved)-reserved > bodyLimit {
+		return refuse(http.StatusTooManyRequests, signaling.CodeTooManyRequests, "Too many sends are under way on this connection.")
+	}
+	data, err := io.ReadAll(io.LimitReader(body, bodyLimit+1))
+	if int64(len(data)) > bodyLimit {
+		return tooLarge
+	}
+	longest := 0
+	if err == nil {
+		err = eachFrame(data, func(frame []byte) bool {
+			longest = max(longest, len(frame))
+			return true
+		})
+	}
+	switch {
+	case err != nil:
+		return refuse(http.StatusBadRequest, signaling.CodeInvalidFormat, "The body must be one JSON array of frames.")
+	case longest > frameLimit:
+		return tooLarge
+	}
+	return c.pass(ctx, first, data)
+}
+
+func (c *conn) pass(ctx context.Context, number uint64, data []byte) reply {
+	select {
+	case c.sendTurn <- struct{}{}:
+		defer func() { <-c.sendTurn }()
+	case <-ctx.Done():
+		return refuse(http.StatusServiceUnavailable, signaling.CodeInternalError, "An earlier send is still being handled.")
+	}
+	if expected := c.taken + 1; number > expected {
+		return errorReply(http.StatusConflict, signaling.Errorf(signaling.CodeSequenceGap, "The next frame must be number %d.", expected), expected)
+	}
+	accepted := true
+	_ = eachFrame(data, func(frame []byte) bool { // send has checked it
+		if number++; number-1 > c.taken {
+			if accepted = c.link.Receive(frame); accepted {
+				c.taken++
+			}
+		}
+		return accepted
+	})
+	if !accepted {
+		return noSuchConnection()
+	}
+	return reply{status: http.StatusNoContent}
+}
+
+// eachFrame walks a JSON array. Judging an item is left to the hub, so that a
+// bad frame gets the same error as on a WebSocket.
+func eachFrame(data []byte, visit func(frame []byte) (more bool)) error {
+	decoder := jsontext.NewDecoder(bytes.NewBuffer(data), jsontext.AllowInvalidUTF8(true), jsontext.AllowDuplicateNames(true))
+	if start, err := decoder.ReadToken(); err != nil || start.Kind() != '[' {
+		return errors.New("no array")
+	}
+	for decoder.PeekKind() != ']' {
+		frame, err := decoder.ReadValue()
+		if err != nil || !visit(frame) {
+			return err
+		}
+	}
+	if _, err := decoder.ReadToken(); err != nil {
+		return err
+	}
+	if _, err := decoder.ReadToken(); !errors.Is(err, io.EOF) {
+		return errors.New("more follows the array")
+	}
+	return nil
+}

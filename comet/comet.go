@@ -4,6 +4,7 @@ package comet
 
 import (
 	"container/list"
+	"context"
 	"crypto/rand"
 	"net/http"
 	"net/netip"
@@ -36,9 +37,12 @@ type Server struct {
 	config Config
 	routes *http.ServeMux
 
-	mu    sync.Mutex
-	conns map[string]*conn // by token
-	ended list.List        // of *conn, oldest first
+	detached sync.WaitGroup // polls that net/http does not know of
+
+	mu     sync.Mutex
+	closed bool
+	conns  map[string]*conn // by token
+	ended  list.List        // of *conn, oldest first
 }
 
 // New returns a Server with no connections.
@@ -49,15 +53,31 @@ func New(h *hub.Hub, config Config) *Server {
 	return s
 }
 
-// Close forgets all connections. Call it after the hub's Close.
-func (s *Server) Close() {
+// Close forgets all connections, and waits until the polls have been answered
+// or ctx ends. Call it after the hub's Close.
+func (s *Server) Close(ctx context.Context) {
 	s.mu.Lock()
 	conns := s.conns
-	s.conns = map[string]*conn{}
+	s.conns, s.closed = map[string]*conn{}, true
 	s.mu.Unlock()
 	for _, c := range conns {
 		c.drop(false)
 	}
+	ctx, answered := context.WithCancel(ctx)
+	go func() {
+		defer answered()
+		s.detached.Wait()
+	}()
+	<-ctx.Done()
+}
+
+func (s *Server) beginDetached() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if !s.closed {
+		s.detached.Add(1)
+	}
+	return !s.closed
 }
 
 func (s *Server) open(addr netip.Addr) (token string) {

@@ -1,6 +1,7 @@
 package comet
 
 import (
+	"context"
 	"fmt"
 	"net/http"
 	"strconv"
@@ -57,53 +58,53 @@ func (s *Server) newRoutes() *http.ServeMux {
 		token := s.open(clientaddr.Of(r, s.config.TrustedProxies))
 		write(w, reply{http.StatusCreated, fmt.Appendf(nil, `{"token":%q,"wait":%d}`, token, maxWait/time.Second)})
 	})
-	mux.Handle("POST /spreed/comet/send", s.onConn(serveSend))
-	mux.Handle("GET /spreed/comet/poll", s.onConn(servePoll))
-	mux.Handle("DELETE /spreed/comet", s.onConn(func(c *conn, _ *http.Request) reply {
-		c.drop(true)
-		return reply{status: http.StatusNoContent}
-	}))
+	mux.HandleFunc("POST /spreed/comet/send", s.serveSend)
+	mux.HandleFunc("GET /spreed/comet/poll", s.servePoll)
+	mux.HandleFunc("DELETE /spreed/comet", func(w http.ResponseWriter, r *http.Request) {
+		write(w, s.execute(r.Context(), call{kind: callDelete, token: tokenOf(r)}))
+	})
 	return mux
 }
 
-func (s *Server) onConn(serve func(*conn, *http.Request) reply) http.HandlerFunc {
-	return func(w http.ResponseWriter, r *http.Request) {
-		scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-		c := s.find(strings.TrimSpace(token))
-		if c == nil || !strings.EqualFold(scheme, "Bearer") {
-			write(w, noSuchConnection())
-			return
-		}
-		// The wait for frames or for a backend is not the client's slowness.
-		_ = http.NewResponseController(w).SetWriteDeadline(time.Time{})
-		write(w, serve(c, r))
+func tokenOf(r *http.Request) string {
+	if scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " "); strings.EqualFold(scheme, "Bearer") {
+		return strings.TrimSpace(token)
 	}
+	return ""
 }
 
-func serveSend(c *conn, r *http.Request) reply {
+func (s *Server) serveSend(w http.ResponseWriter, r *http.Request) {
 	first, err := strconv.ParseUint(r.URL.Query().Get("seq"), 10, 63)
 	if err != nil || first == 0 {
-		return refuse(http.StatusBadRequest, signaling.CodeInvalidFormat, `"seq" must be the number of the first frame, from 1.`)
+		write(w, refuse(http.StatusBadRequest, signaling.CodeInvalidFormat, `"seq" must be the number of the first frame, from 1.`))
+		return
 	}
-	return c.send(r.Context(), first, r.Body, r.ContentLength)
+	write(w, s.execute(r.Context(), call{kind: callSend, token: tokenOf(r), number: first, body: r.Body, length: r.ContentLength}))
 }
 
-func servePoll(c *conn, r *http.Request) reply {
+func (s *Server) servePoll(w http.ResponseWriter, r *http.Request) {
 	query, wait := r.URL.Query(), maxWait
 	ack, err := strconv.ParseUint(query.Get("ack"), 10, 63)
 	if err != nil {
-		return refuse(http.StatusBadRequest, signaling.CodeInvalidFormat, `"ack" must be the number of the last frame read, or 0.`)
+		write(w, refuse(http.StatusBadRequest, signaling.CodeInvalidFormat, `"ack" must be the number of the last frame read, or 0.`))
+		return
 	}
 	if query.Has("wait") {
 		seconds, err := strconv.ParseFloat(query.Get("wait"), 64)
 		if err != nil || !(seconds >= 0) {
-			return refuse(http.StatusBadRequest, signaling.CodeInvalidFormat, `"wait" must be a number of seconds.`)
+			write(w, refuse(http.StatusBadRequest, signaling.CodeInvalidFormat, `"wait" must be a number of seconds.`))
+			return
 		}
 		wait = time.Duration(min(seconds, maxWait.Seconds()) * float64(time.Second))
 	}
-	return c.poll(r.Context(), ack, wait)
+	poll := call{kind: callPoll, token: tokenOf(r), number: ack, wait: wait}
+	answer := func(ctx context.Context) reply { return s.execute(ctx, poll) }
+	if !s.detach(w, r, answer) {
+		write(w, answer(r.Context()))
+	}
 }
 
+// write renews the write deadline: the wait for frames or for a backend was not the client's slowness.
 func write(w http.ResponseWriter, r reply) {
 	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(writeTimeout))
 	if r.body != nil {

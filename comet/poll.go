@@ -36,7 +36,10 @@ func (c *conn) poll(ctx context.Context, ack uint64, wait time.Duration) reply {
 		c.take()
 	}
 	if len(c.frames) == 0 && !c.complete && wait > 0 && !c.park(ctx, wait) {
-		return framesReply(ack, nil, c.gone)
+		if c.gone { // but frames that came with the end are still due
+			return c.nextFrames()
+		}
+		return framesReply(ack, nil, false)
 	}
 	c.expectPoll()
 	return c.nextFrames()
@@ -85,11 +88,11 @@ func (c *conn) nextFrames() reply {
 	for size := 0; count < len(c.frames) && size < maxReplyBytes; count++ {
 		size += len(c.frames[count])
 	}
-	last := c.acked + uint64(count) //nolint:gosec // a length
+	last := c.acked + uint64(count)
 	if count > 0 {
 		c.sent, c.sentAt = max(c.sent, last), c.server.config.Clock.Now()
 	}
-	return framesReply(last, c.frames[:count], c.complete && count == len(c.frames))
+	return framesReply(last, c.frames[:count], (c.complete || c.gone) && count == len(c.frames))
 }
 
 func framesReply(last uint64, frames [][]byte, closed bool) reply {

@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"net/http/httptest"
+	"net/http/httptrace"
 	"strings"
 	"sync"
 	"testing"
@@ -136,7 +138,7 @@ func TestUnfinishedSendsAreBounded(t *testing.T) {
 	for range 2 {
 		body, stalled := io.Pipe()
 		context.AfterFunc(ctx, func() { stalled.Close() })
-		request := Must(http.NewRequestWithContext(ctx, "POST", p.w.url()+"/spreed/comet/send?seq=2", body))
+		request := Must(http.NewRequestWithContext(ctx, http.MethodPost, p.w.url()+"/spreed/comet/send?seq=2", body))
 		request.Header.Set("Authorization", "Bearer "+p.Token)
 		sends.Go(func() { _, _ = p.w.http.Do(request) })
 	}
@@ -220,4 +222,38 @@ func TestThousandsOfSilentConnectionsAreForgotten(t *testing.T) {
 	p.Token = own
 	p.w.login("carol").Send(message(toSession("bob"), "unharmed"))
 	p.expect("GET", "/poll?ack=2", "", 200, `{"frames":[`+heard("unharmed")+`]}`)
+}
+
+func TestPollsReuseTheirHTTPConnection(t *testing.T) {
+	p := newPoller(t)
+	for name, start := range map[string]func(*httptest.Server){
+		"HTTP": (*httptest.Server).Start, "HTTPS": (*httptest.Server).StartTLS,
+		"HTTP/2": func(s *httptest.Server) { s.EnableHTTP2 = true; s.StartTLS() },
+	} {
+		front := httptest.NewUnstartedServer(p.w.nodes[0].Config.Handler)
+		start(front)
+		dials := 0
+		ctx := httptrace.WithClientTrace(t.Context(), &httptrace.ClientTrace{ConnectStart: func(_, _ string) { dials++ }})
+		for range 3 {
+			request := Must(http.NewRequestWithContext(ctx, http.MethodGet, front.URL+"/spreed/comet/poll?ack=2&wait=0", nil))
+			request.Header.Set("Authorization", "Bearer "+p.Token)
+			response := Must(front.Client().Do(request))
+			Equal(t, string(Must(io.ReadAll(response.Body))), `{"seq":2,"frames":[]}`)
+			if response.Body.Close(); response.Header.Get("Cache-Control") != "no-store" || dials != 1 {
+				t.Errorf("%s: %d connections, headers %v", name, dials, response.Header)
+			}
+		}
+		front.Close()
+	}
+}
+
+func TestAbandonedPollStartsTheDropTimer(t *testing.T) {
+	p := newPoller(t)
+	reply := p.park("/poll?ack=2")
+	timers := p.w.linkClock.Started()
+	p.Cut()
+	reply()
+	Eventually(t, "the server noticing", func() bool { return p.w.linkClock.Started() > timers })
+	p.w.linkClock.Advance(15 * time.Second)
+	p.w.log.Await("session detached", "healthy=false")
 }

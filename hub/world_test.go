@@ -122,7 +122,7 @@ func (w *world) startNode(config hub.Config) *node {
 		if err := n.hub.Close(ctx); err != nil {
 			w.Errorf("connections outlived the hub: %v", err)
 		}
-		polling.Close()
+		polling.Close(ctx)
 		n.CloseClientConnections()
 		n.Close()
 	})

@@ -32,31 +32,21 @@ func TestMain(m *testing.M) {
 }
 
 type process struct {
-	*exec.Cmd
-	t      testing.TB
-	log    *Log
-	exited chan struct{}
+	*Process
+	t testing.TB
 }
 
 // launch runs the server in a folder that holds settings as server.conf, unless that is empty.
 func launch(t testing.TB, settings string, args ...string) *process {
-	p := &process{Cmd: exec.Command(Must(os.Executable()), args...), t: t, log: NewLog(t), exited: make(chan struct{})}
-	if p.Dir = t.TempDir(); settings != "" {
-		p.Dir = filepath.Dir(File(t, "server.conf", settings))
+	cmd := exec.Command(Must(os.Executable()), args...)
+	if cmd.Dir = t.TempDir(); settings != "" {
+		cmd.Dir = filepath.Dir(File(t, "server.conf", settings))
 	}
-	p.Env = append(os.Environ(), beServer+"=1", "GORACE=halt_on_error=1 atexit_sleep_ms=0")
-	p.Stdout, p.Stderr = p.log, p.log
-	if err := p.Start(); err != nil {
-		t.Fatal(err)
-	}
-	go func() {
-		_ = p.Wait()
-		close(p.exited)
-	}()
+	cmd.Env = append(os.Environ(), beServer+"=1", "GORACE=halt_on_error=1 atexit_sleep_ms=0")
+	p := &process{Spawn(t, cmd), t}
 	t.Cleanup(func() {
-		_ = p.Process.Kill()
-		if <-p.exited; len(p.log.Lines("DATA RACE"))+len(p.log.Lines("panic")) > 0 {
-			t.Errorf("the server crashed:\n%s", p.log)
+		if p.Kill(); len(p.Log.Lines("DATA RACE"))+len(p.Log.Lines("panic")) > 0 {
+			t.Errorf("the server crashed:\n%s", p.Log)
 		}
 	})
 	return p
@@ -64,21 +54,15 @@ func launch(t testing.TB, settings string, args ...string) *process {
 
 func (p *process) address(parts ...string) string {
 	p.t.Helper()
-	return regexp.MustCompile(`address=(\S+)`).FindStringSubmatch(p.log.Await(append(parts, "msg=listening")...))[1]
+	return regexp.MustCompile(`address=(\S+)`).FindStringSubmatch(p.Log.Await(append(parts, "msg=listening")...))[1]
 }
 
 func (p *process) expectExit(code int, parts ...string) {
 	p.t.Helper()
-	if <-p.exited; p.ProcessState.ExitCode() != code {
+	if <-p.Exited; p.ProcessState.ExitCode() != code {
 		p.t.Fatalf("%v, want exit code %d", p.ProcessState, code)
 	}
-	HasText(p.t, p.log.String(), parts...)
-}
-
-func (p *process) signal(signal syscall.Signal) {
-	if err := p.Process.Signal(signal); err != nil {
-		p.t.Fatal(err)
-	}
+	HasText(p.t, p.Log.String(), parts...)
 }
 
 func settingsFor(cloud *Cloud) string {
@@ -139,11 +123,11 @@ func TestSignals(t *testing.T) {
 	p := launch(t, settingsFor(cloud), "-cpuprofile", "cpu", "-memprofile", "mem")
 	alice := NewClient(t, new(Names), Must(OpenWebSocket("http://"+p.address(), nil)))
 	alice.Hello("", HelloV1(cloud, "alice"))
-	p.signal(syscall.SIGHUP)
-	p.log.Await("restart to apply")
+	p.Signal(syscall.SIGHUP)
+	p.Log.Await("restart to apply")
 	alice.ExpectNothing()
 
-	p.signal(syscall.SIGTERM)
+	p.Signal(syscall.SIGTERM)
 	if err := alice.ExpectEnd(); !websocket.IsCloseError(err, websocket.CloseServiceRestart) {
 		t.Errorf("the connection ended with %v", err)
 	}

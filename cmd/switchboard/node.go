@@ -60,7 +60,7 @@ func backendConfig(settings config.Backends) backend.Config {
 }
 
 func (n *node) close(ctx context.Context) error {
-	defer n.comet.Close()
+	defer n.comet.Close(ctx)
 	defer n.federation.Close(ctx)
 	return n.hub.Close(ctx)
 }

@@ -14,7 +14,7 @@
  * @property {Transport | "auto"} transport "auto" tries a WebSocket, then long polling.
  * @property {number} timeout Bounds an attempt by one transport. A link that is silent for twice as long counts as broken.
  * @property {number} minBackoff The first pause before an attempt to resume. It doubles, less up to half at random.
- * @property {number} maxBackoff
+ * @property {number} maxBackoff For the first 30 s the pause stays within 1 s.
  * @property {number} giveUpAfter How long to try resuming.
  * @property {number} queueLimit Bounds the characters that the server has yet to confirm.
  */
@@ -30,6 +30,10 @@
 
 /** @type {Options} */
 const defaults = { transport: "auto", timeout: 10_000, minBackoff: 100, maxBackoff: 8000, giveUpAfter: 120_000, queueLimit: 16 << 20 };
+
+// While the session probably still exists, a long pause could sleep through its last chance.
+const usualResumeWindow = 30_000;
+const pauseWithinWindow = 1000;
 
 /** A refusal by the server, or the end of the session. */
 export class SignalingError extends Error {
@@ -517,7 +521,8 @@ export class SignalingClient extends EventTarget {
   async #resume() {
     this.#dropLink();
     this.#setState("reconnecting");
-    for (const giveUp = Date.now() + this.#options.giveUpAfter; !this.#ended; ) {
+    for (const started = Date.now(); !this.#ended; ) {
+      if (Date.now() - started < usualResumeWindow) this.#pause = Math.min(this.#pause, Math.max(pauseWithinWindow, this.#options.minBackoff));
       await new Promise((resolve) => setTimeout(resolve, this.#pause * (1 - Math.random() / 2)));
       this.#pause = Math.min(2 * this.#pause, this.#options.maxBackoff);
       try {
@@ -525,7 +530,7 @@ export class SignalingClient extends EventTarget {
         return;
       } catch (cause) {
         if (cause instanceof SignalingError && cause.code !== "internal_error") this.#end(cause);
-        else if (Date.now() > giveUp) this.#end(new SignalingError({ code: "unreachable", message: String(cause) }));
+        else if (Date.now() - started > this.#options.giveUpAfter) this.#end(new SignalingError({ code: "unreachable", message: String(cause) }));
       }
     }
   }

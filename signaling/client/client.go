@@ -42,7 +42,8 @@ type Options struct {
 	// twice as long counts as broken. 10 s if zero.
 	Timeout time.Duration
 	// The pause before an attempt to resume doubles from MinBackoff (100 ms) to
-	// MaxBackoff (8 s), less up to half at random.
+	// MaxBackoff (8 s), less up to half at random. For the first 30 s it stays
+	// within 1 s.
 	MinBackoff, MaxBackoff time.Duration
 	// GiveUpAfter is how long to try resuming; 2 minutes if zero.
 	GiveUpAfter time.Duration

@@ -61,7 +61,7 @@ func startDemo() demo {
 	server := httptest.NewServer(routes)
 	return demo{server.URL, app.URL, func() {
 		_ = h.Close(context.Background())
-		polling.Close()
+		polling.Close(context.Background())
 		server.Close()
 		app.Close()
 	}}

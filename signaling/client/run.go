@@ -11,6 +11,12 @@ import (
 	"switchboard/signaling"
 )
 
+// While the session probably still exists, a long pause could sleep through its last chance.
+const (
+	usualResumeWindow = 30 * time.Second
+	pauseWithinWindow = time.Second
+)
+
 // Bye is the cause of ErrSessionLost when the server has ended the session.
 type Bye struct{ Reason string }
 
@@ -113,7 +119,10 @@ func (c *Client) write(ctx context.Context, l link) {
 
 func (c *Client) resume(pause *time.Duration) (link, error) {
 	last := c.lastHello()
-	for giveUp := time.Now().Add(c.options.GiveUpAfter); ; {
+	for started := time.Now(); ; {
+		if time.Since(started) < usualResumeWindow {
+			*pause = min(*pause, max(pauseWithinWindow, c.options.MinBackoff))
+		}
 		select {
 		case <-time.After(*pause - rand.N(*pause/2+1)): //nolint:gosec // jitter
 		case <-c.ctx.Done():
@@ -122,7 +131,7 @@ func (c *Client) resume(pause *time.Duration) (link, error) {
 		*pause = min(*pause*2, c.options.MaxBackoff)
 		l, err := c.connect(c.ctx, &signaling.Hello{Version: signaling.Version1, ResumeID: last.ResumeID, Received: new(c.received)})
 		refusal, refused := errors.AsType[*signaling.Error](err)
-		if err == nil || (refused && refusal.Code != signaling.CodeInternalError) || time.Now().After(giveUp) {
+		if err == nil || (refused && refusal.Code != signaling.CodeInternalError) || time.Since(started) > c.options.GiveUpAfter {
 			return l, err
 		}
 	}

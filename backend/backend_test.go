@@ -41,7 +41,7 @@ func newFixture(t *testing.T) *fixture {
 func (f *fixture) newRegistry(config backend.Config) *backend.Registry {
 	info := signaling.ServerInfo{Version: "1.2.3", Features: []string{"a", "b"}}
 	r := Must(backend.NewRegistry(config, backend.Caller{Info: info, Log: f.log.Logger(), Clock: f.clock}))
-	f.Cleanup(r.Close)
+	f.Cleanup(func() { r.Close(f.Context()) })
 	return r
 }
 

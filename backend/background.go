@@ -62,10 +62,13 @@ func (h *host) next() (call func()) {
 // Notify is Call in the background, for a request whose answer nobody needs.
 // It does not block.
 func (s Site) Notify(request *signaling.BackendRequest) {
+	s.registry.notifying.Add(1)
 	queued := s.host.enqueue(func() {
+		defer s.registry.notifying.Add(-1)
 		_, _ = s.Call(s.registry.ctx, request) // Call logs its failures
 	})
 	if !queued {
+		s.registry.notifying.Add(-1)
 		s.warn("backend is too slow to be told of every leave; it will time the sessions out", "queued", maxQueuedCalls)
 	}
 }

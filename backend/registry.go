@@ -13,6 +13,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/agnivade/levenshtein"
@@ -68,6 +69,8 @@ type Registry struct {
 	clock    clock.Clock
 	ctx      context.Context // ends with Close
 	cancel   context.CancelFunc
+
+	notifying atomic.Int64 // background calls that have not ended
 
 	mu            sync.Mutex
 	installations map[string]*installation // by base URL
@@ -144,8 +147,11 @@ func newClient(config Config) *http.Client {
 	}
 }
 
-// Close abandons all calls under way.
-func (r *Registry) Close() {
+// Close lets background calls finish until ctx ends, and abandons the rest.
+func (r *Registry) Close(ctx context.Context) {
+	for r.notifying.Load() > 0 && ctx.Err() == nil {
+		time.Sleep(5 * time.Millisecond)
+	}
 	r.cancel()
 	r.client.CloseIdleConnections()
 }

@@ -42,6 +42,9 @@ func (i *installation) Backend() *Backend { return i.backend }
 // URL returns the site's base URL, which ends in a slash.
 func (i *installation) URL() string { return i.base }
 
+// AuthURL returns a URL for which Registry.Find returns this site again.
+func (s Site) AuthURL() string { return s.fallback }
+
 func (i *installation) warn(message string, args ...any) {
 	i.registry.log.Warn(message, append([]any{"backend", i.backend.ID, "url", i.base}, args...)...)
 }

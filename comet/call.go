@@ -7,6 +7,7 @@ import (
 	"time"
 )
 
+// callKind is shared with other nodes.
 type callKind byte
 
 const (
@@ -26,6 +27,13 @@ type call struct {
 }
 
 func (s *Server) execute(ctx context.Context, request call) reply {
+	if node := s.ownerOf(request.token); node != "" {
+		return s.forward(ctx, node, request)
+	}
+	return s.executeHere(ctx, request)
+}
+
+func (s *Server) executeHere(ctx context.Context, request call) reply {
 	c := s.find(request.token)
 	switch {
 	case c == nil:

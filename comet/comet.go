@@ -9,10 +9,12 @@ import (
 	"net/http"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"switchboard/hub"
 	"switchboard/internal/clock"
+	"switchboard/internal/mesh"
 )
 
 const (
@@ -28,7 +30,8 @@ const (
 // Config is how a Server sees its clients.
 type Config struct {
 	TrustedProxies []netip.Prefix
-	Clock          clock.Clock // nil for the system's
+	Cluster        mesh.Cluster // from package cluster; nil for a single node
+	Clock          clock.Clock  // nil for the system's
 }
 
 // Server is the handler for /spreed/comet and the routes below it.
@@ -37,7 +40,8 @@ type Server struct {
 	config Config
 	routes *http.ServeMux
 
-	detached sync.WaitGroup // polls that net/http does not know of
+	forwarding atomic.Int64   // bytes of sends for other nodes
+	detached   sync.WaitGroup // polls that net/http does not know of
 
 	mu     sync.Mutex
 	closed bool
@@ -50,6 +54,9 @@ func New(h *hub.Hub, config Config) *Server {
 	config.Clock = clock.OrSystem(config.Clock)
 	s := &Server{hub: h, config: config, conns: map[string]*conn{}}
 	s.routes = s.newRoutes()
+	if config.Cluster != nil {
+		config.Cluster.Handle(service, s.executeForPeer)
+	}
 	return s
 }
 
@@ -81,7 +88,7 @@ func (s *Server) beginDetached() bool {
 }
 
 func (s *Server) open(addr netip.Addr) (token string) {
-	c := newConn(s, rand.Text())
+	c := newConn(s, s.tokenPrefix()+rand.Text())
 	s.mu.Lock()
 	s.conns[c.token] = c
 	s.mu.Unlock()

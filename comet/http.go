@@ -107,7 +107,7 @@ func (s *Server) servePoll(w http.ResponseWriter, r *http.Request) {
 // write renews the write deadline: the wait for frames or for a backend was not the client's slowness.
 func write(w http.ResponseWriter, r reply) {
 	_ = http.NewResponseController(w).SetWriteDeadline(time.Now().Add(writeTimeout))
-	if r.body != nil {
+	if len(r.body) > 0 {
 		w.Header().Set("Content-Type", "application/json")
 		w.Header().Set("Content-Length", strconv.Itoa(len(r.body)))
 	}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io"
 	"net/http"
+	"sync/atomic"
 
 	"github.com/go-json-experiment/json/jsontext"
 
@@ -22,38 +23,57 @@ const (
 // first. length is -1 if it is not known. A refused request takes none of them.
 func (c *conn) send(ctx context.Context, first uint64, body io.Reader, length int64) reply {
 	frameLimit := c.link.FrameLimit()
+	data, release, refusal := readBody(body, length, frameLimit, &c.inFlight, 1)
+	if release == nil {
+		return refusal
+	}
+	defer release()
+	longest := 0
+	err := eachFrame(data, func(frame []byte) bool {
+		longest = max(longest, len(frame))
+		return true
+	})
+	switch {
+	case err != nil:
+		return refuse(http.StatusBadRequest, signaling.CodeInvalidFormat, "The body must be one JSON array of frames.")
+	case longest > frameLimit:
+		return tooLarge(frameLimit)
+	}
+	return c.pass(ctx, first, data)
+}
+
+func tooLarge(frameLimit int) reply {
+	return refuse(http.StatusRequestEntityTooLarge, signaling.CodeTooLarge,
+		"A frame may have at most %d bytes, and a body %d.", frameLimit, frameLimit*framesPerBody)
+}
+
+// readBody reads a send's body, if the bytes in flight are within those of so
+// many of the largest bodies. release is nil if it refuses.
+func readBody(body io.Reader, length int64, frameLimit int, inFlight *atomic.Int64, bodies int64) (data []byte, release func(), refusal reply) {
 	bodyLimit := int64(frameLimit) * framesPerBody
-	tooLarge := refuse(http.StatusRequestEntityTooLarge, signaling.CodeTooLarge,
-		"A frame may have at most %d bytes, and a body %d.", frameLimit, bodyLimit)
 	if length > bodyLimit {
-		return tooLarge
+		return nil, nil, tooLarge(frameLimit)
 	}
 	reserved := max(length, minReservation)
 	if length < 0 {
 		reserved = bodyLimit
 	}
-	defer c.inFlight.Add(-reserved)
-	if c.inFlight.Add(reserved)-reserved > bodyLimit {
-		return refuse(http.StatusTooManyRequests, signaling.CodeTooManyRequests, "Too many sends are under way on this connection.")
+	release = func() { inFlight.Add(-reserved) }
+	if inFlight.Add(reserved)-reserved > bodies*bodyLimit {
+		release()
+		return nil, nil, refuse(http.StatusTooManyRequests, signaling.CodeTooManyRequests, "Too many sends are under way.")
 	}
 	data, err := io.ReadAll(io.LimitReader(body, bodyLimit+1))
-	if int64(len(data)) > bodyLimit {
-		return tooLarge
-	}
-	longest := 0
-	if err == nil {
-		err = eachFrame(data, func(frame []byte) bool {
-			longest = max(longest, len(frame))
-			return true
-		})
-	}
 	switch {
+	case int64(len(data)) > bodyLimit:
+		refusal = tooLarge(frameLimit)
 	case err != nil:
-		return refuse(http.StatusBadRequest, signaling.CodeInvalidFormat, "The body must be one JSON array of frames.")
-	case longest > frameLimit:
-		return tooLarge
+		refusal = refuse(http.StatusBadRequest, signaling.CodeInvalidFormat, "The body did not arrive whole.")
+	default:
+		return data, release, reply{}
 	}
-	return c.pass(ctx, first, data)
+	release()
+	return nil, nil, refusal
 }
 
 func (c *conn) pass(ctx context.Context, number uint64, data []byte) reply {

@@ -17,6 +17,7 @@ type Config struct {
 	InternalSecret string
 	Backends       Backends
 	Federation     Federation
+	Cluster        Cluster
 	Limits         Limits
 
 	// Warnings are slips that do not keep the server from starting.
@@ -79,6 +80,7 @@ func (c *Config) read(s *settings) {
 	c.InternalSecret = s.get("clients", "internalsecret").secret()
 	c.Backends = readBackends(s)
 	c.Federation = Federation{s.get("federation", "timeout").duration(), s.get("federation", "skipverify").boolean()}
+	c.Cluster = readCluster(s)
 	c.Limits = readLimits(s)
 	checkUnsupported(s)
 	warnOfUnknown(s)

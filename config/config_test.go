@@ -73,7 +73,7 @@ func expectClean(t *testing.T, got *config.Config) {
 		}},
 		Limits: config.Limits{OutboxBytes: 2 << 20, HelloTimeout: 1500 * time.Millisecond},
 	}
-	if diff := cmp.Diff(want, got, cmpopts.EquateEmpty(), cmpopts.EquateComparable(netip.Prefix{}), cmpopts.IgnoreFields(config.Listener{}, "Where")); diff != "" {
+	if diff := cmp.Diff(want, got, cmpopts.EquateEmpty(), cmpopts.EquateComparable(netip.Prefix{}), cmpopts.IgnoreFields(config.Listener{}, "Where"), cmpopts.IgnoreFields(config.Cluster{}, "Where")); diff != "" {
 		t.Error(diff)
 	}
 }

@@ -67,7 +67,7 @@ func loadCertificate(certificate, key value) *tls.Certificate {
 func readPEM(v value) []byte {
 	path := v.text()
 	if path == "" {
-		v.fail("is not set, but [https] listen is", "set it to a PEM file, or remove listen")
+		v.fail("is needed, but not set", "set it to a PEM file")
 		return nil
 	}
 	text, err := readText(path)

@@ -11,14 +11,6 @@ func checkUnsupported(s *settings) {
 		kind.fail(fmt.Sprintf("= %.20s is not supported", kind.raw), "remove it, and list the backends in [backend] backends")
 	}
 	checkMedia(s)
-	for _, key := range []string{"targets", "targetprefix"} {
-		if v := s.get("grpc", key); v.raw != "" {
-			v.fail("describes a cluster, but this server runs as one node, so the cluster would split", "remove it and run one node")
-		}
-	}
-	if v := s.get("redis", "url"); v.raw != "" {
-		v.fail("is not supported: this server runs as one node", "remove it")
-	}
 	if v := s.get("builtin", "enabled"); v.boolean() {
 		v.fail("is not supported: this server needs a Nextcloud", "remove it, and list that in [backend] backends")
 	}
@@ -38,7 +30,6 @@ func checkUnsupported(s *settings) {
 		"app":      "allowsubscribeany",
 		"sessions": "hashkey blockkey",
 		"backend":  "backendprefix",
-		"nats":     "url",
 		"turn":     "apikey secret",
 		"mcu": "maxstreambitrate maxscreenbitrate timeout allowedcandidates blockedcandidates " +
 			"proxytimeout urltype skipverify token_id token_key dnsdiscovery keyprefix",

@@ -2,6 +2,7 @@ package hub
 
 import (
 	"fmt"
+	"slices"
 	"strconv"
 
 	"github.com/go-json-experiment/json/jsontext"
@@ -59,49 +60,57 @@ type callState struct {
 	flags     signaling.CallFlags
 	entry     *participant // the backend's last word on the member
 	named     bool         // by a request that has yet to be announced
-	confirmed bool         // flags came from "changed", which a stale "users" cannot overrule
+	changed   stamp
+	confirmed bool // flags came from "changed", which a stale "users" cannot overrule
 }
 
 func (m *member) inCall() bool { return m.call.flags&signaling.InCall != 0 }
 
 func (m *member) alwaysListed() bool { return m.session.isInternal() || m.session.virtual != nil }
 
-// updateParticipants applies an incall or a participants request.
-func (r *room) updateParticipants(kind string, changed, users []*participant) {
+// updateParticipants applies an incall or a participants request, and returns
+// the members whose lasting state it has changed.
+func (r *room) updateParticipants(kind string, changed, users []*participant, at stamp) (altered []*member) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	setsCall := kind == "incall"
 	if r.wouldHide(kind, changed) {
 		r.flush()
 	}
 	named := false
-	for _, p := range changed {
-		if m := r.byRoomSession[string(p.SessionID)]; m != nil {
-			named, m.call.named, m.call.entry = true, true, p
-			if !setsCall {
-				m.permit(p.Permissions)
-			} else if p.InCall != nil {
-				m.call.confirmed = true
-				m.setCallFlags(*p.InCall)
-			}
+	for i, p := range slices.Concat(changed, users) {
+		m := r.byRoomSession[string(p.SessionID)]
+		if m == nil {
+			continue
 		}
-	}
-	for _, p := range users {
-		if m := r.byRoomSession[string(p.SessionID)]; m != nil {
-			named, m.call.named, m.call.entry = true, true, p
-			if setsCall && p.InCall != nil && (!m.call.confirmed || m.inCall() == (*p.InCall&signaling.InCall != 0)) {
-				m.setCallFlags(*p.InCall)
-			}
+		named, m.call.named, m.call.entry = true, true, p
+		isChange := i < len(changed)
+		if (kind == "incall" && m.takeCallFlags(p.InCall, isChange, at)) || (kind != "incall" && isChange && m.permit(p.Permissions, at)) {
+			altered = append(altered, m)
 		}
 	}
 	if !named {
-		return
+		return nil
 	}
-	if !setsCall {
-		r.adoptNames()
+	if kind != "incall" {
+		altered = append(altered, r.adoptNames()...)
 	}
 	r.gathered.callList, r.gathered.listKind = true, kind
 	r.announce()
+	return altered
+}
+
+// takeCallFlags reports whether a backend's entry was news.
+func (m *member) takeCallFlags(flags *signaling.CallFlags, isChange bool, at stamp) bool {
+	if flags == nil || at < m.call.changed {
+		return false
+	}
+	contradicts := m.call.confirmed && m.inCall() != (*flags&signaling.InCall != 0)
+	if !isChange && (contradicts || *flags == m.call.flags) {
+		return false
+	}
+	m.call.confirmed = m.call.confirmed || isChange
+	m.setCallFlags(*flags, at)
+	return true
 }
 
 // wouldHide reports whether merging a request into the gathered list would
@@ -119,36 +128,40 @@ func (r *room) wouldHide(kind string, changed []*participant) bool {
 	return false
 }
 
-func (m *member) setCallFlags(flags signaling.CallFlags) {
-	if m.call.flags != flags {
+func (m *member) setCallFlags(flags signaling.CallFlags, at stamp) {
+	if m.call.changed = at; m.call.flags != flags {
 		m.call.flags = flags
 		m.unsettled.Store(true)
 	}
 }
 
-func (r *room) adoptNames() {
+func (r *room) adoptNames() (renamed []*member) {
 	for _, m := range r.members {
 		if p := m.call.entry; m.call.named && p.DisplayName != nil && m.rename(string(*p.DisplayName)) {
 			r.markChanged(m)
+			renamed = append(renamed, m)
 		}
 	}
+	return renamed
 }
 
-// setOwnCallFlags is for internal and virtual sessions. The caller holds r.mu.
-func (r *room) setOwnCallFlags(m *member, flags signaling.CallFlags) {
-	if m.gone || m.call.flags == flags {
+// changeCallFlags announces a change that comes with no request of a backend's.
+// The caller holds r.mu.
+func (r *room) changeCallFlags(m *member, flags signaling.CallFlags, at stamp) {
+	if m.call.flags == flags {
+		m.call.changed = at
 		return
 	}
 	if m.unsettled.Load() || m.call.named {
 		r.flush()
 	}
-	m.setCallFlags(flags)
+	m.setCallFlags(flags, at)
 	r.gathered.callList = true
 	r.announce()
 }
 
-// updateAll puts everyone into the call, or ends it.
-func (r *room) updateAll(flags signaling.CallFlags) {
+// updateAll puts everyone into the call, or ends it. It returns who was affected.
+func (r *room) updateAll(flags signaling.CallFlags, at stamp) (altered []*member) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.flush()
@@ -160,22 +173,28 @@ func (r *room) updateAll(flags signaling.CallFlags) {
 			continue
 		}
 		audience = append(audience, m)
-		if !m.session.isInternal() {
+		if !m.session.isInternal() && at >= m.call.changed {
+			if m.call.flags != flags {
+				altered = append(altered, m)
+			}
 			changed = changed || m.inCall() != joining
-			m.call.flags, m.call.confirmed = flags, true
+			m.call.flags, m.call.confirmed, m.call.changed = flags, true, at
 		}
 	}
 	if changed {
+		r.noteCallChange()
 		sameForAll(eventFrame(signaling.Event{
 			Target: signaling.TargetParticipants, Type: "update",
 			Update: &signaling.RoomUpdate{RoomID: r.id, InCall: &flags, All: true},
 		})).tell(audience...)
 	}
+	return altered
 }
 
 // announceCallList is the part of flush that sends the participants update.
 func (r *room) announceCallList() (bytes int) {
-	bytes = r.callList().tell(r.members...)
+	r.noteCallChange()
+	bytes = r.callList(false).tell(r.members...)
 	for _, m := range r.members {
 		m.call.named = false
 		m.unsettled.Store(false)
@@ -191,11 +210,12 @@ func (r *room) repeatCallList(m *member) {
 		return // it is on its way
 	}
 	r.flush()
-	r.callList().tell(m)
+	r.callList(false).tell(m)
 }
 
-// callList lists everyone in the call, and whoever else the backend has named.
-func (r *room) callList() *news {
+// callList lists everyone in the call, and whoever else has changed. With
+// formerCallers, that includes all who may have left it at any time.
+func (r *room) callList(formerCallers bool) *news {
 	type update struct {
 		RoomID string        `json:"roomid"`
 		Users  []participant `json:"users"`
@@ -204,7 +224,7 @@ func (r *room) callList() *news {
 		list := update{RoomID: r.id}
 		now := seconds(r.hub.clock.Now().Unix())
 		for _, m := range r.members {
-			if m.call.named || m.inCall() || m.alwaysListed() {
+			if m.call.named || m.unsettled.Load() && m.call.confirmed || m.inCall() || m.alwaysListed() || formerCallers && m.call.confirmed {
 				list.Users = append(list.Users, m.participant(v, now))
 			}
 		}

@@ -25,14 +25,18 @@ var ErrNoBridge = errors.New("no phone bridge is connected")
 func (h *Hub) Dialout(ctx context.Context, site backend.Site, roomID string, request *signaling.DialoutRequest) (callID string, err error) {
 	t := h.tenantOf(site)
 	t.mu.Lock()
-	bridges := slices.Clone(t.bridges)
+	bridges := slices.DeleteFunc(slices.Clone(t.bridges), func(s *session) bool { return s.detached != 0 || s.member.Load() != nil })
 	t.mu.Unlock()
 	var first *signaling.Error
 	for _, s := range bridges {
-		if _, attached := s.outbox.backlog(); !attached || s.member.Load() != nil || ctx.Err() != nil {
-			continue
+		if ctx.Err() != nil {
+			break
 		}
-		callID, refusal := s.service.dial(ctx, &signaling.Dialout{RoomID: roomID, Backend: site.URL(), Request: request})
+		dial := s.service.dial
+		if s.away.Load() {
+			dial = s.dialElsewhere
+		}
+		callID, refusal := dial(ctx, &signaling.Dialout{RoomID: roomID, Backend: site.URL(), Request: request})
 		if refusal == nil {
 			return callID, nil
 		}
@@ -53,7 +57,7 @@ func (v *service) dial(ctx context.Context, request *signaling.Dialout) (callID 
 	defer cancel()
 	id, answers := rand.Text(), make(chan *signaling.Dialout, 1)
 	t.mu.Lock()
-	if s.retired {
+	if s.retired || s.away.Load() {
 		close(answers)
 	} else {
 		v.dialouts[id] = answers
@@ -75,6 +79,39 @@ func (v *service) dial(ctx context.Context, request *signaling.Dialout) (callID 
 	}
 }
 
+// remoteDialout is the call by which a node has another's bridge dial, and its result.
+type remoteDialout struct {
+	Bridge  string             `json:"bridge,omitzero"`
+	Request *signaling.Dialout `json:"request,omitzero"`
+	CallID  string             `json:"callid,omitzero"`
+	Refusal *signaling.Error   `json:"refusal,omitzero"`
+}
+
+func (s *session) dialElsewhere(ctx context.Context, request *signaling.Dialout) (callID string, _ *signaling.Error) {
+	s.tenant.mu.Lock()
+	node := s.node
+	s.tenant.mu.Unlock()
+	var result remoteDialout
+	reply, err := s.tenant.hub.cluster.Call(ctx, node, serviceDialout, encode(remoteDialout{Bridge: s.id, Request: request}))
+	if err != nil || signaling.Decode(reply, &result) != nil {
+		return outcome(nil)
+	}
+	return result.CallID, result.Refusal
+}
+
+func (h *Hub) dialForPeer(ctx context.Context, _ string, request []byte) []byte {
+	var call, result remoteDialout
+	if signaling.Decode(request, &call) != nil {
+		return nil
+	}
+	s := h.sessions.load(call.Bridge)
+	if s == nil || !s.isInternal() {
+		return nil
+	}
+	result.CallID, result.Refusal = s.service.dial(ctx, call.Request)
+	return encode(result)
+}
+
 func outcome(answer *signaling.Dialout) (callID string, _ *signaling.Error) {
 	switch {
 	case answer == nil:
@@ -92,6 +129,7 @@ func outcome(answer *signaling.Dialout) (callID string, _ *signaling.Error) {
 // reportDialout handles a bridge's answer to dial, or its later news of a call.
 func (v *service) reportDialout(id string, report *signaling.Dialout) *signaling.Error {
 	t := v.session.tenant
+	defer t.hub.cluster.holdPlaces()()
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	answers, solicited := v.dialouts[id]
@@ -114,7 +152,9 @@ func (v *service) reportDialout(id string, report *signaling.Dialout) *signaling
 	}
 	if !solicited {
 		forRoom := signaling.Dialout{Type: report.Type, Status: report.Status, Error: report.Error}
-		sameForAll(newFrame(&signaling.ServerFrame{Type: signaling.TypeDialout, Dialout: &forRoom})).tell(r.members...)
+		f := newFrame(&signaling.ServerFrame{Type: signaling.TypeDialout, Dialout: &forRoom})
+		t.hub.cluster.broadcast(opRoomFrame, r.topics, t.hub.cluster.stamp(), roomFrameOp{t.id, r.id, f.data})
+		sameForAll(f).tell(r.members...)
 	}
 	return nil
 }

@@ -14,6 +14,7 @@ type frame struct {
 	data      []byte // never changed
 	holders   atomic.Int32
 	listsCall bool // a participants update with the whole list
+	local     bool // a message that no other node has a copy of
 }
 
 // encode cannot fail: every Raw in the hub has been through a JSON decoder.

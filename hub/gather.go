@@ -27,6 +27,7 @@ type gathered struct {
 	joined   []*member // the last of room.members
 	changed  []*member
 	callList bool
+	early    bool    // a joiner has messages waiting
 	listKind string  // the type of the backend's requests that make up the list
 	messages []*news // from the backend, which must not overtake the rest
 }
@@ -78,6 +79,10 @@ func (r *room) flush() (bytes int) {
 		bytes += r.announceCallList()
 	}
 	for _, m := range g.joined {
+		for _, f := range m.early {
+			m.session.outbox.put(f)
+		}
+		m.early = nil
 		m.unsettled.Store(false)
 	}
 	for _, held := range g.messages {

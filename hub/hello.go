@@ -5,6 +5,8 @@ import (
 	"context"
 	"slices"
 
+	"github.com/google/uuid"
+
 	"switchboard/backend"
 	"switchboard/signaling"
 )
@@ -35,7 +37,12 @@ func (c *Conn) hello(request *signaling.ClientFrame) *signaling.Error {
 		return refusal
 	}
 	resumeID := newResumeID()
-	s := newSession(c.hub.tenantOf(who.site), kind, who, hello.Features, keyOf(resumeID))
+	s := newSession(c.hub.tenantOf(who.site), uuid.NewString(), kind, who, hello.Features, keyOf(resumeID))
+	if refusal := s.register(); refusal != nil {
+		return refusal
+	}
+	// Before the reply: whoever learns the ids from it must find the session, on any node.
+	c.hub.cluster.sync(ctx)
 	return s.start(c, request.ID, s.helloReply(hello.Version, resumeID))
 }
 

@@ -3,7 +3,7 @@
 //
 // Locks are taken in this order, and none is held across I/O:
 //
-//	tenant.mu, room.mu or visit.mu, outbox.mu, lobby.mu, Conn.mu
+//	replicator.moves, tenant.mu, room.mu or visit.mu, outbox.mu, lobby.mu, Conn.mu
 package hub
 
 import (
@@ -11,10 +11,13 @@ import (
 	"context"
 	"log/slog"
 	"slices"
+	"sync/atomic"
+	"time"
 
 	"switchboard/backend"
 	"switchboard/internal/clock"
 	"switchboard/internal/logs"
+	"switchboard/internal/mesh"
 	"switchboard/internal/throttle"
 	"switchboard/signaling"
 )
@@ -25,7 +28,8 @@ type Config struct {
 	InternalSecret string // of internal clients; empty refuses them
 	Version        string
 	Limits         Limits
-	Federation     Federation // nil refuses rooms on other servers
+	Federation     Federation   // nil refuses rooms on other servers
+	Cluster        mesh.Cluster // from package cluster; nil for a single node
 	Log            *slog.Logger
 	Clock          clock.Clock // nil for the system's
 }
@@ -43,6 +47,8 @@ type Hub struct {
 	ctx            context.Context // ends with Close
 	cancel         context.CancelFunc
 
+	cluster          *replicator // nil on a single node
+	stopping         atomic.Bool
 	lobby            lobby
 	budget           budget
 	pinger           pinger
@@ -77,6 +83,10 @@ func New(config Config) (*Hub, error) {
 	h.budget.limit, h.budget.shed = int64(h.limits.AllOutboxesBytes), h.shedOutboxes
 	h.resumeThrottle, h.internalThrottle = throttle.New(h.clock), throttle.New(h.clock)
 	h.pinger.start(h)
+	if config.Cluster != nil {
+		h.cluster = newReplicator(h, config.Cluster)
+		config.Cluster.Start(h.cluster)
+	}
 	return h, nil
 }
 
@@ -105,25 +115,43 @@ func (h *Hub) Backends() *backend.Registry { return h.backends }
 // Limits returns the limits in force.
 func (h *Hub) Limits() Limits { return h.limits }
 
-// Close ends every connection with Restarting, and waits until the transports
-// have sent what was queued or ctx ends. Backends are told of no leave, so
-// that clients can rejoin under the same room session ids.
-func (h *Hub) Close(ctx context.Context) error {
-	h.cancel()
+// Connected is the number of clients that have a session on this node and are
+// connected to it, internal ones aside.
+func (h *Hub) Connected() (count int) {
+	for s := range h.resumable.values() {
+		if _, attached := s.outbox.backlog(); attached && !s.isInternal() {
+			count++
+		}
+	}
+	return count
+}
+
+// Close ends every connection with Restarting, and waits for the transports
+// until ctx ends. In a cluster the sessions live on. A single node's end, but
+// backends are told of no leave, so that clients can rejoin under the same
+// room session ids.
+func (h *Hub) Close(ctx context.Context) (err error) {
 	h.pinger.stop()
-	h.backends.Close()
 	drained := h.lobby.close()
+	if !h.stopping.Swap(true) && h.cluster != nil {
+		err = h.cluster.leave(ctx, drained)
+	}
+	h.cancel()
 	for t := range h.tenants.values() {
 		t.close()
 	}
 	select {
 	case <-drained:
-		return nil
 	case <-ctx.Done():
-		return ctx.Err()
+		err = cmp.Or(err, ctx.Err())
 	}
+	ctx, cancel := context.WithTimeout(ctx, time.Second)
+	defer cancel()
+	h.backends.Close(ctx)
+	return err
 }
 
 func (h *Hub) tenantOf(site backend.Site) *tenant {
-	return h.tenants.loadOrCreate(site.Backend().ID, func() *tenant { return newTenant(h) })
+	id := site.Backend().ID
+	return h.tenants.loadOrCreate(id, func() *tenant { return newTenant(h, id) })
 }

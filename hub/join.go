@@ -13,7 +13,7 @@ func (s *session) changeRoom(request *signaling.ClientFrame) *signaling.Error {
 		s.leaveOnRequest(request.ID)
 		return nil
 	}
-	defer s.pauseJoinTimeout()()
+	defer s.beginJoin(request)()
 	if join.Federation != nil {
 		return s.joinRemote(request)
 	}
@@ -33,6 +33,12 @@ func (s *session) changeRoom(request *signaling.ClientFrame) *signaling.Error {
 		if refusal := s.rejoin(string(grant.RoomID), join.SessionID); refusal != nil {
 			return refusal
 		}
+	}
+	if cluster := s.tenant.hub.cluster; cluster != nil {
+		// The client acts on the reply through its backend, which may call any node.
+		s.outbox.pause(true)
+		defer s.outbox.pause(false)
+		defer cluster.sync(s.tenant.hub.ctx)
 	}
 	s.enter(request.ID, grant, roomSessionID)
 	return nil
@@ -63,14 +69,12 @@ func (s *session) rejoin(roomID, roomSessionID string) *signaling.Error {
 	if m == nil || m.room.id != roomID {
 		return nil
 	}
-	r := m.room
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if roomSessionID != "" && t.roomSessions[roomSessionID] == nil {
-		t.unlink(m)
-		m.roomSessionID = roomSessionID
-		t.link(m)
+	if roomSessionID != "" && t.roomSessions[roomSessionID] == nil && !s.away.Load() {
+		t.relink(m, roomSessionID)
+		s.publish()
 	}
+	m.room.mu.Lock()
+	defer m.room.mu.Unlock()
 	return &signaling.Error{
 		Code:    signaling.CodeAlreadyJoined,
 		Message: "The session is in this room already.",
@@ -83,31 +87,41 @@ func (s *session) enter(requestID string, grant *signaling.JoinReply, roomSessio
 	t := s.tenant
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if s.retired {
+	if s.joining = nil; s.retired || s.away.Load() {
 		if !s.isInternal() && t.roomSessions[roomSessionID] == nil {
 			s.reportLeave(string(grant.RoomID), roomSessionID)
 		}
 		return
 	}
 	s.leave()
-	if older := t.roomSessions[roomSessionID]; older != nil {
-		t.remove(older) // unreported: a leave would end the id that the newcomer uses
-		older.session.endLocked(Ended, byeFrame("", signaling.ByeRoomSessionReconnected))
-	}
+	t.displace(roomSessionID)
 	m := newMember(s, roomSessionID)
 	m.properties, m.joinRequestID = grant.Properties, requestID
 	if m.userID == "" {
 		m.userID = asObject(grant.Session).text("userid")
 	}
-	m.permit(grant.Permissions)
+	m.permit(grant.Permissions, 0)
 	t.add(string(grant.RoomID), m)
+	s.publish()
 	t.hub.log.Debug("session joined a room", "session", s.id)
+}
+
+// displace makes way for a newcomer under the same id. The backend is not told:
+// a leave would end the id that the newcomer uses. The caller holds t.mu.
+func (t *tenant) displace(roomSessionID string) {
+	if older := t.roomSessions[roomSessionID]; older != nil {
+		t.remove(older)
+		if s := older.session; !s.away.Load() {
+			s.endLocked(Ended, byeFrame("", signaling.ByeRoomSessionReconnected))
+		}
+	}
 }
 
 func (s *session) leaveOnRequest(requestID string) {
 	s.tenant.mu.Lock()
 	defer s.tenant.mu.Unlock()
-	if s.leave() {
+	if !s.away.Load() && s.leave() {
+		s.publish()
 		s.outbox.put(roomFrame(requestID, signaling.Room{}))
 		s.expectJoin()
 	}
@@ -129,7 +143,7 @@ func (s *session) leave() bool {
 }
 
 func (s *session) reportLeave(roomID, roomSessionID string) {
-	if roomSessionID != "" && s.tenant.hub.ctx.Err() == nil {
+	if roomSessionID != "" && !s.away.Load() {
 		s.site.Notify(s.leaveRequest(roomID, roomSessionID))
 	}
 }
@@ -150,7 +164,7 @@ func (s *session) expectJoin() {
 }
 
 func (s *session) armJoinTimeout() {
-	if s.UserID != "" || s.isInternal() || s.retired || s.member.Load() != nil || s.visit.Load() != nil {
+	if s.UserID != "" || s.isInternal() || s.retired || s.away.Load() || s.member.Load() != nil || s.visit.Load() != nil {
 		return
 	}
 	t := s.tenant
@@ -159,17 +173,19 @@ func (s *session) armJoinTimeout() {
 	})
 }
 
-// pauseJoinTimeout keeps a slow backend from costing a guest its session.
-func (s *session) pauseJoinTimeout() (resume func()) {
+// beginJoin keeps a slow backend from costing a guest its session, and notes
+// the request, which moves with the session if it is still unanswered then.
+func (s *session) beginJoin(request *signaling.ClientFrame) (end func()) {
 	t := s.tenant
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	s.joinTimeout.Stop()
+	s.joining = request
 	paused := t.hub.clock.Now()
 	return func() {
 		t.mu.Lock()
 		defer t.mu.Unlock()
-		s.joinBy = s.joinBy.Add(t.hub.clock.Now().Sub(paused))
+		s.joining, s.joinBy = nil, s.joinBy.Add(t.hub.clock.Now().Sub(paused))
 		s.armJoinTimeout()
 	}
 }

@@ -14,6 +14,7 @@ type member struct {
 	room       *room
 	userID     string // a guest may have one for this room alone
 	relaysChat bool
+	joined     stamp
 
 	permissions atomic.Uint32
 	unsettled   atomic.Bool // its join or its call state has yet to be announced
@@ -25,8 +26,10 @@ type member struct {
 	user          signaling.Raw
 	properties    signaling.Raw // backends name a room differently for each user
 	joinRequestID string
-	announced     bool // has had its room reply and the roster
+	announced     bool     // has had its room reply and the roster
+	early         []*frame // messages that came before that
 	gone          bool
+	permitted     stamp
 	call          callState
 	phoneFlags    uint32
 }
@@ -40,7 +43,7 @@ const (
 func newMember(s *session, roomSessionID string) *member {
 	m := &member{
 		session: s, userID: s.UserID, user: s.User, roomSessionID: roomSessionID,
-		relaysChat: s.has(signaling.FeatureChatRelay),
+		relaysChat: s.has(signaling.FeatureChatRelay), joined: s.tenant.hub.cluster.stamp(),
 	}
 	m.permissions.Store(mayControl | maySetTransient)
 	if s.isInternal() {
@@ -49,10 +52,10 @@ func newMember(s *session, roomSessionID string) *member {
 	return m
 }
 
-// permit replaces the permissions, unless the list is nil.
-func (m *member) permit(list []string) {
-	if list == nil || m.session.isInternal() {
-		return
+// permit replaces the permissions, unless the list is nil or outdated. It reports whether it did.
+func (m *member) permit(list []string, at stamp) bool {
+	if list == nil || m.session.isInternal() || at < m.permitted {
+		return false
 	}
 	var bits uint32
 	for bit, name := range map[uint32]string{
@@ -65,6 +68,8 @@ func (m *member) permit(list []string) {
 		}
 	}
 	m.permissions.Store(bits)
+	m.permitted = at
+	return true
 }
 
 // holds is false for a session that is in no room.
@@ -72,8 +77,10 @@ func (m *member) holds(permission uint32) bool {
 	return m != nil && m.permissions.Load()&permission != 0
 }
 
-// listens reports whether the room's frames go to m.
-func (m *member) listens() bool { return m.announced && m.session.virtual == nil }
+// hasClientHere reports whether m's frames go into an outbox on this node.
+func (m *member) hasClientHere() bool { return m.session.virtual == nil && !m.session.away.Load() }
+
+func (m *member) listens() bool { return m.announced && m.hasClientHere() }
 
 func (m *member) roomInfo() signaling.Room {
 	info := signaling.Room{RoomID: m.room.id, Properties: m.properties}

@@ -25,6 +25,8 @@ type outbox struct {
 	woken     bool   // conn knows that frames wait
 	suspect   bool   // the last link may have lost what was written to it
 	sealed    bool   // takes no more frames
+	paused    bool   // hands out no frames for the moment
+	rebuilt   bool   // after a crash: the numbering is unknown, and frames may repeat
 }
 
 // put never blocks. If the outbox is full it ends the session instead.
@@ -81,7 +83,7 @@ func (o *outbox) dropThrough(number uint64) {
 func (o *outbox) take(c *Conn, into [][]byte) [][]byte {
 	o.mu.Lock()
 	defer o.mu.Unlock()
-	if o.conn != c {
+	if o.conn != c || o.paused {
 		return into
 	}
 	size := 0
@@ -104,6 +106,7 @@ func (o *outbox) confirm(c *Conn, number uint64) {
 	defer o.mu.Unlock()
 	if o.conn == c {
 		o.dropThrough(min(number, o.taken))
+		o.rebuilt = false
 	}
 }
 
@@ -115,6 +118,7 @@ func (o *outbox) accept(c *Conn) bool {
 		return false
 	}
 	o.accepted++
+	o.rebuilt = false // the client has had the hello reply that said so
 	return true
 }
 
@@ -127,10 +131,13 @@ func (o *outbox) attach(c *Conn, id string, reply *signaling.HelloReply, receive
 	if o.sealed && len(o.frames) == 0 {
 		return false, noSuchSession()
 	}
+	if refusal := o.checkCount(received); refusal != nil {
+		return false, refusal
+	}
+	if o.rebuilt && o.everTaken == 0 && received != nil {
+		o.confirmed, o.taken, o.everTaken = *received, *received, *received
+	}
 	switch {
-	case received != nil && (*received < o.confirmed || *received > o.everTaken):
-		return false, signaling.Errorf(signaling.CodeInvalidReceived,
-			`"received" must be from %d, the last frame confirmed, to %d, the last one sent.`, o.confirmed, o.everTaken)
 	case received != nil:
 		reply.Received = *received
 	case o.conn != nil || o.suspect:
@@ -138,7 +145,7 @@ func (o *outbox) attach(c *Conn, id string, reply *signaling.HelloReply, receive
 	default:
 		reply.Received = o.taken
 	}
-	if received == nil && reply.Received < o.everTaken {
+	if o.rebuilt || (received == nil && reply.Received < o.everTaken) {
 		reply.Exact = new(false)
 	}
 	reply.Accepted = new(o.accepted)
@@ -154,6 +161,28 @@ func (o *outbox) attach(c *Conn, id string, reply *signaling.HelloReply, receive
 		listsCall = listsCall || f.listsCall
 	}
 	return listsCall, nil
+}
+
+// checkCount refuses a count that cannot be honoured. The caller holds o.mu.
+func (o *outbox) checkCount(received *uint64) *signaling.Error {
+	highest := o.everTaken
+	if o.rebuilt && highest == 0 {
+		highest = 1 << 53
+	}
+	if received != nil && (*received < o.confirmed || *received > highest) {
+		return signaling.Errorf(signaling.CodeInvalidReceived,
+			`"received" must be from %d, the last frame confirmed, to %d, the last one sent.`, o.confirmed, highest)
+	}
+	return nil
+}
+
+func (o *outbox) pause(paused bool) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if o.paused = paused; !paused && o.conn != nil {
+		o.woken = true
+		o.conn.transport.Wake(Open)
+	}
 }
 
 // detach reports whether c was the session's connection.

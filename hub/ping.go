@@ -65,12 +65,12 @@ func (t *tenant) listPresence(present presence) {
 		}
 	}
 	for v := range t.visits {
-		present.add(v.session, v.roomID, v.roomSessionID)
+		present.add(v.session, v.RoomID, v.RoomSessionID)
 	}
 }
 
 func (p presence) add(s *session, roomID, roomSessionID string) {
-	if roomSessionID == "" {
+	if roomSessionID == "" || s.away.Load() {
 		return
 	}
 	if p[s.site] == nil {

@@ -1,16 +1,23 @@
 package hub
 
-import "switchboard/signaling"
+import (
+	"slices"
+
+	"switchboard/signaling"
+)
 
 // letter is a message or a control on its way to other sessions.
 type letter struct {
 	kind   string
-	sender signaling.Address
+	sender signaling.Address // its Type is the recipient's too
+	target string            // the id of the session, the user or the room
 	data   signaling.Raw
+	scope  scope
 
 	frame      *frame
 	inspected  bool
 	tellsAName bool
+	elsewhere  []string // nodes that have a recipient
 }
 
 // relay delivers a message or a control. As the protocol has it, one that
@@ -25,47 +32,76 @@ func (s *session) relay(request *signaling.ClientFrame) {
 	}
 	to := message.Recipient
 	l := letter{kind: request.Type, data: message.Data, sender: signaling.Address{Type: to.Type, SessionID: s.id, UserID: s.UserID}}
+	var r *room
 	if from != nil {
-		l.sender.UserID = from.userID
+		l.sender.UserID, r = from.userID, from.room
 	}
-	switch to.Type {
-	case signaling.ToSession:
-		if recipient := s.tenant.hub.sessions.load(to.SessionID); recipient != nil && recipient != s && recipient.tenant == s.tenant {
-			l.handTo(recipient, from)
-		}
-	case signaling.ToUser:
-		if to.UserID != s.UserID {
-			s.tenant.mu.Lock()
-			defer s.tenant.mu.Unlock()
-			for _, recipient := range s.tenant.users[to.UserID] {
-				l.handTo(recipient, from)
-			}
-		}
+	switch {
+	case to.Type == signaling.ToSession && to.SessionID != s.id:
+		l.target = to.SessionID
+	case to.Type == signaling.ToUser && to.UserID != s.UserID:
+		l.target = to.UserID
+	case (to.Type == signaling.ToRoom || to.Type == signaling.ToCall) && r != nil:
+		l.target = r.id
 	default:
-		if from != nil {
-			from.room.relay(&l, from, to.Type == signaling.ToCall)
-		}
+		return
+	}
+	cluster := s.tenant.hub.cluster
+	if cluster != nil {
+		cluster.moves.RLock()
+		defer cluster.moves.RUnlock()
+	}
+	if l.deliver(s.tenant, r); len(l.elsewhere) > 0 {
+		cluster.forward(s.tenant, &l)
 	}
 }
 
-func (r *room) relay(l *letter, from *member, callOnly bool) {
+// deliver puts the letter into the outboxes on this node. r is the room that it
+// is for, or else the sender's.
+func (l *letter) deliver(t *tenant, r *room) {
+	switch l.sender.Type {
+	case signaling.ToSession:
+		if recipient := t.hub.sessions.load(l.target); recipient != nil && recipient.tenant == t {
+			l.handTo(recipient, r)
+		}
+	case signaling.ToUser:
+		t.mu.Lock()
+		defer t.mu.Unlock()
+		for _, recipient := range t.users[l.target] {
+			l.handTo(recipient, r)
+		}
+	default:
+		l.broadcast(r)
+	}
+}
+
+func (l *letter) broadcast(r *room) {
+	callOnly := l.sender.Type == signaling.ToCall
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if from.gone {
-		return
-	}
 	for _, m := range r.members {
-		if m != from && m.listens() && (!callOnly || m.inCall()) {
-			l.put(m.session, m)
+		s := m.session
+		if s.virtual != nil || (callOnly && !m.inCall()) || s.id == l.sender.SessionID || !l.scope.covers(m) || l.leavesFor(s) {
+			continue
+		}
+		switch f := l.frameFor(m); {
+		case f == nil:
+		case m.announced:
+			s.outbox.put(f)
+		case l.scope.origin != "": // the sender's node may have announced m already
+			m.early, r.gathered.early = append(m.early, f), true
 		}
 	}
 }
 
 // handTo delivers to one session. Within a room, it first lets the recipient
 // hear all that the sender has been told about it.
-func (l *letter) handTo(recipient *session, from *member) {
+func (l *letter) handTo(recipient *session, sendersRoom *room) {
+	if !l.scope.includes(recipient) || l.leavesFor(recipient) {
+		return
+	}
 	m := recipient.member.Load()
-	if m != nil && from != nil && m.room == from.room {
+	if m != nil && m.room == sendersRoom {
 		m.room.mu.Lock()
 		defer m.room.mu.Unlock()
 		if m.unsettled.Load() {
@@ -73,20 +109,38 @@ func (l *letter) handTo(recipient *session, from *member) {
 		}
 	}
 	if v := recipient.virtual; v != nil {
-		v.owner.outbox.put(messageFrame(l.kind, l.sender, v.name, l.data))
-		return
+		v.owner.outbox.put(l.encode(v.name))
+	} else if f := l.frameFor(m); f != nil {
+		recipient.outbox.put(f)
 	}
-	l.put(recipient, m)
 }
 
-func (l *letter) put(recipient *session, m *member) {
+// leavesFor reports whether s is not served here, and notes its node.
+func (l *letter) leavesFor(s *session) bool {
+	if !s.away.Load() {
+		return false
+	}
+	if !slices.Contains(l.elsewhere, s.node) {
+		l.elsewhere = append(l.elsewhere, s.node)
+	}
+	return true
+}
+
+// frameFor returns nil if the recipient, whose member may be nil, must not see the letter.
+func (l *letter) frameFor(m *member) *frame {
 	if m.holds(hidesNames) && l.isNameChange() {
-		return
+		return nil
 	}
 	if l.frame == nil {
-		l.frame = messageFrame(l.kind, l.sender, "", l.data)
+		l.frame = l.encode("")
 	}
-	recipient.outbox.put(l.frame)
+	return l.frame
+}
+
+func (l *letter) encode(virtualID string) *frame {
+	f := messageFrame(l.kind, l.sender, virtualID, l.data)
+	f.local = l.scope.origin == ""
+	return f
 }
 
 func (l *letter) isNameChange() bool {

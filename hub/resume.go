@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"crypto/sha256"
 	"encoding/base64"
+	"time"
 
 	"switchboard/signaling"
 )
@@ -56,26 +57,42 @@ func (c *Conn) resume(ctx context.Context, request *signaling.ClientFrame) *sign
 	if s == nil {
 		return noSuchSession()
 	}
-	return s.resume(c, request.ID, request.Hello)
+	for {
+		if here, refusal := s.resume(c, request.ID, request.Hello); here {
+			return refusal
+		}
+		if refusal := h.cluster.fetch(ctx, s, request.Hello.Received); refusal != nil {
+			return refusal
+		}
+	}
 }
 
-func (s *session) resume(c *Conn, id string, hello *signaling.Hello) *signaling.Error {
+func (s *session) resume(c *Conn, id string, hello *signaling.Hello) (here bool, _ *signaling.Error) {
 	s.tenant.mu.Lock()
 	defer s.tenant.mu.Unlock()
+	if s.away.Load() {
+		return false, nil
+	}
 	listsCall, refusal := s.outbox.attach(c, id, s.helloReply(hello.Version, hello.ResumeID), hello.Received)
 	if refusal != nil {
-		return refusal
+		return true, refusal
 	}
 	s.resumeWindow.Stop()
 	s.tenant.hub.log.Debug("session resumed", "session", s.id, "address", c.addr)
-	switch m := s.member.Load(); {
-	case s.retired:
+	if s.retired {
 		s.endLocked(Ended, nil)
-	case m != nil && hello.Received == nil && !listsCall:
+		return true, nil
+	}
+	s.detached, s.sealKey = 0, sealKeyOf(hello.ResumeID)
+	s.publish()
+	if v := s.visit.Load(); v != nil {
+		v.revive()
+	}
+	if m := s.member.Load(); m != nil && hello.Received == nil && !listsCall {
 		// A client that does not count may have missed an update without knowing.
 		m.room.repeatCallList(m)
 	}
-	return nil
+	return true, nil
 }
 
 // detach starts the resume window, if c was the session's connection.
@@ -83,8 +100,23 @@ func (s *session) detach(c *Conn, healthy bool) {
 	t := s.tenant
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	s.overtaken.CompareAndSwap(c, nil)
 	if s.outbox.detach(c, healthy) {
+		s.detached = stampOf(t.hub.clock.Now())
+		s.publish()
+		s.expireIn(t.hub.limits.ResumeWindow)
 		t.hub.log.Debug("session detached", "session", s.id, "healthy", healthy)
-		s.resumeWindow.Set(t.hub.clock, &t.mu, t.hub.limits.ResumeWindow, func() { s.endLocked(Ended, nil) })
 	}
+}
+
+// expireIn ends the session unless it is resumed in time. The caller holds tenant.mu.
+func (s *session) expireIn(window time.Duration) {
+	h := s.tenant.hub
+	s.resumeWindow.Set(h.clock, &s.tenant.mu, window, func() {
+		if h.cluster != nil && !h.cluster.Current() {
+			s.expireIn(time.Second) // it may be thriving elsewhere, and a leave would end it there
+			return
+		}
+		s.endLocked(Ended, nil)
+	})
 }

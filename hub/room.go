@@ -1,16 +1,20 @@
 package hub
 
 import (
+	"slices"
 	"sync"
 
 	"switchboard/internal/clock"
+	"switchboard/internal/mesh"
 	"switchboard/signaling"
 )
 
-// room exists while it has a member.
+// room exists while it has a member. In a cluster, every node has every room.
 type room struct {
-	hub *Hub
-	id  string
+	hub    *Hub
+	tenant *tenant
+	id     string
+	topics []mesh.Topic // just its own
 
 	mu            sync.Mutex
 	members       []*member          // in order of arrival; written under tenant.mu too
@@ -18,6 +22,7 @@ type room struct {
 	transient     transientData
 	gathered      gathered
 	busy          clock.Deadline // while it is set, changes are gathered
+	history       history
 }
 
 // add puts m into the room with the given id. The caller holds t.mu, as for
@@ -25,7 +30,7 @@ type room struct {
 func (t *tenant) add(id string, m *member) {
 	r := t.rooms[id]
 	if r == nil {
-		r = &room{hub: t.hub, id: id, byRoomSession: map[string]*member{}}
+		r = &room{hub: t.hub, tenant: t, id: id, topics: []mesh.Topic{t.topic(signaling.ToRoom, id)}, byRoomSession: map[string]*member{}}
 		t.rooms[id] = r
 	}
 	r.mu.Lock()
@@ -36,7 +41,7 @@ func (t *tenant) add(id string, m *member) {
 	r.members = append(r.members, m)
 	t.link(m)
 	r.gathered.joined = append(r.gathered.joined, m)
-	r.gathered.callList = r.gathered.callList || m.alwaysListed()
+	r.gathered.callList = r.gathered.callList || m.alwaysListed() || m.inCall()
 	r.announce()
 }
 
@@ -44,7 +49,7 @@ func (t *tenant) remove(m *member) {
 	r := m.room
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if m.unsettled.Load() {
+	if m.unsettled.Load() || r.gathered.early {
 		r.flush()
 	}
 	for _, held := range r.gathered.messages {
@@ -52,32 +57,51 @@ func (t *tenant) remove(m *member) {
 	}
 	r.members = without(r.members, m)
 	t.forget(m)
+	t.announceLeaves(r, m)
+}
+
+// evict takes members out at once, so that they do not see each other leave.
+func (t *tenant) evict(r *room, goes func(*member) bool) (evicted []*member) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.flush()
+	r.members = slices.DeleteFunc(r.members, func(m *member) bool {
+		if goes(m) {
+			evicted = append(evicted, m)
+			t.forget(m)
+		}
+		return m.gone
+	})
+	t.announceLeaves(r, evicted...)
+	return evicted
+}
+
+func (t *tenant) relink(m *member, roomSessionID string) {
+	m.room.mu.Lock()
+	defer m.room.mu.Unlock()
+	t.unlink(m)
+	m.roomSessionID = roomSessionID
+	t.link(m)
+}
+
+// From here on the caller holds the room's lock as well.
+
+func (t *tenant) announceLeaves(r *room, leavers ...*member) {
 	if len(r.members) == 0 {
 		t.discard(r)
 		return
 	}
-	r.gathered.changed = without(r.gathered.changed, m)
-	r.gathered.left = append(r.gathered.left, m.session.id)
-	r.gathered.callList = r.gathered.callList || m.alwaysListed()
-	r.announce()
-	r.removeTransient(signaling.SessionDataPrefix + m.session.id)
-}
-
-// dissolve empties a room without announcing each leave, and returns who was in it.
-func (t *tenant) dissolve(r *room) []*member {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.flush()
-	members := r.members
-	r.members = nil
-	for _, m := range members {
-		t.forget(m)
+	for _, m := range leavers {
+		r.noteDeparture(m)
+		r.gathered.changed = without(r.gathered.changed, m)
+		r.gathered.left = append(r.gathered.left, m.session.id)
+		r.gathered.callList = r.gathered.callList || m.alwaysListed()
 	}
-	t.discard(r)
-	return members
+	r.announce()
+	for _, m := range leavers {
+		r.dropTransient(signaling.SessionDataPrefix + m.session.id)
+	}
 }
-
-// From here on the caller holds the room's lock as well.
 
 func (t *tenant) forget(m *member) {
 	t.unlink(m)
@@ -87,7 +111,7 @@ func (t *tenant) forget(m *member) {
 
 func (t *tenant) discard(r *room) {
 	r.busy.Stop()
-	r.transient.clear()
+	r.clearTransient()
 	r.gathered = gathered{}
 	delete(t.rooms, r.id)
 }

@@ -24,101 +24,112 @@ func disinviteFrame(roomID, reason string) *frame {
 
 func isObject(value signaling.Raw) bool { return len(value) > 0 && value[0] == '{' }
 
-// audience makes sure that one request tells each session one thing. The
-// caller holds tenant.mu.
-type audience map[*session]struct{}
+// audience makes sure that one request tells each session one thing.
+type audience struct {
+	*notice
+	told map[*session]struct{}
+}
+
+func (n *notice) changeRoomList(request *signaling.Invitation) {
+	t, a := n.tenant, audience{n, map[*session]struct{}{}}
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	r := t.rooms[n.RoomID]
+	update := roomListFrame("update", n.RoomID, request.Properties)
+	switch n.Request.Type {
+	case "invite":
+		a.tellUsers(request.UserIDs, roomListFrame("invite", n.RoomID, request.Properties))
+		a.tellUsers(request.AllUserIDs, update)
+	case "disinvite":
+		a.disinvite(r, request)
+		a.tellUsers(request.AllUserIDs, update)
+	case "update":
+		if r != nil && isObject(request.Properties) {
+			for _, m := range r.setProperties(request.Properties, n.scope) {
+				m.session.save()
+			}
+		}
+		a.tellUsers(request.UserIDs, update)
+	case "delete":
+		a.delete(r, request)
+	}
+}
 
 func (a audience) tell(s *session, f *frame) {
-	if _, told := a[s]; !told {
-		a[s] = struct{}{}
+	if _, told := a.told[s]; !told && a.scope.includes(s) && !s.away.Load() {
+		a.told[s] = struct{}{}
 		s.outbox.put(f)
 	}
 }
 
-func (a audience) tellUsers(t *tenant, userIDs []signaling.ID, f *frame) {
+func (a audience) tellUsers(userIDs []signaling.ID, f *frame) {
 	for _, id := range userIDs {
-		for _, s := range t.users[string(id)] {
+		for _, s := range a.tenant.users[string(id)] {
 			a.tell(s, f)
 		}
 	}
 }
 
-func (t *tenant) invite(roomID string, request *signaling.Invitation) {
-	invite, update := roomListFrame("invite", roomID, request.Properties), roomListFrame("update", roomID, request.Properties)
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	told := audience{}
-	told.tellUsers(t, request.UserIDs, invite)
-	told.tellUsers(t, request.AllUserIDs, update)
-}
+func (a audience) serves(m *member) bool { return a.scope.covers(m) && !m.session.away.Load() }
 
-func (t *tenant) disinvite(roomID string, request *signaling.Invitation) {
-	disinvite, update := disinviteFrame(roomID, "disinvited"), roomListFrame("update", roomID, request.Properties)
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	r, told := t.rooms[roomID], audience{}
+func (a audience) disinvite(r *room, request *signaling.Invitation) {
+	disinvite := disinviteFrame(a.RoomID, "disinvited")
 	if r != nil {
 		r.settle()
 		for _, id := range request.SessionIDs {
-			switch m := r.byRoomSession[string(id)]; { // written only under t.mu
-			case m == nil:
+			switch m := r.byRoomSession[string(id)]; { // written only under tenant.mu
+			case m == nil || !a.serves(m):
 			case m.session.virtual != nil:
 				m.session.hangUp()
 			default:
-				told.tell(m.session, disinvite)
+				a.tell(m.session, disinvite)
 			}
 		}
 	}
-	told.tellUsers(t, request.UserIDs, disinvite)
-	for s := range told {
-		if m := s.member.Load(); m != nil && m.room == r {
+	a.tellUsers(request.UserIDs, disinvite)
+	for s := range a.told {
+		if m := s.member.Load(); m != nil && m.room == r && a.serves(m) {
 			s.dismiss()
 		}
 	}
-	told.tellUsers(t, request.AllUserIDs, update)
 }
 
-func (t *tenant) update(roomID string, request *signaling.Invitation) {
-	update := roomListFrame("update", roomID, request.Properties)
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	if r := t.rooms[roomID]; r != nil && isObject(request.Properties) {
-		r.setProperties(request.Properties)
-	}
-	audience{}.tellUsers(t, request.UserIDs, update)
-}
-
-func (r *room) setProperties(properties signaling.Raw) {
+// setProperties returns the members whose properties were different.
+func (r *room) setProperties(properties signaling.Raw, scope scope) (outdated []*member) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.flush()
-	var outdated []*member
 	for _, m := range r.members {
-		if !sameJSON(m.properties, properties) {
+		// A replay finds the properties set, but the member not told.
+		if scope.isReplay() && !scope.covers(m) {
+			continue
+		}
+		if scope.isReplay() || !sameJSON(m.properties, properties) {
 			outdated = append(outdated, m)
 		}
 		m.properties = properties
 	}
 	if len(outdated) > 0 {
-		sameForAll(roomFrame("", outdated[0].roomInfo())).tell(outdated...)
+		changed := sameForAll(roomFrame("", outdated[0].roomInfo()))
+		changed.scope = scope
+		changed.tell(outdated...)
 	}
+	return outdated
 }
 
 // delete sends the disinvite before the room message: Talk's web client leaves
 // a conversation's page only while it still counts that room as its own.
-func (t *tenant) delete(roomID string, request *signaling.Invitation) {
-	t.mu.Lock()
-	defer t.mu.Unlock()
+func (a audience) delete(r *room, request *signaling.Invitation) {
 	var members []*member
-	if r := t.rooms[roomID]; r != nil {
-		members = t.dissolve(r)
+	if r != nil {
+		members = a.tenant.evict(r, a.serves)
 	}
-	audience{}.tellUsers(t, request.UserIDs, disinviteFrame(roomID, "deleted"))
+	a.tellUsers(request.UserIDs, disinviteFrame(a.RoomID, "deleted"))
 	deleted := eventFrame(signaling.Event{Target: signaling.TargetRoom, Type: "delete"})
 	outside := roomFrame("", signaling.Room{})
 	for _, m := range members {
 		s := m.session
-		s.reportLeave(roomID, m.roomSessionID)
+		s.reportLeave(a.RoomID, m.roomSessionID)
 		if s.virtual != nil {
 			s.dropVirtual()
 			continue
@@ -128,5 +139,6 @@ func (t *tenant) delete(roomID string, request *signaling.Invitation) {
 		}
 		s.outbox.put(outside)
 		s.expectJoin()
+		s.publish()
 	}
 }

@@ -39,12 +39,16 @@ func (v *service) setInCall(flags signaling.CallFlags) {
 	s := v.session
 	s.tenant.mu.Lock()
 	defer s.tenant.mu.Unlock()
+	if s.away.Load() {
+		return
+	}
 	v.inCall = flags
 	if m := s.member.Load(); m != nil {
 		m.room.mu.Lock()
-		defer m.room.mu.Unlock()
-		m.room.setOwnCallFlags(m, flags)
+		m.room.changeCallFlags(m, flags, s.tenant.hub.cluster.stamp())
+		m.room.mu.Unlock()
 	}
+	s.publish()
 }
 
 // close ends what depends on the client. The caller holds tenant.mu.
@@ -53,6 +57,10 @@ func (v *service) close() {
 		phone.leave()
 		phone.dropVirtual()
 	}
+	v.failDialouts()
+}
+
+func (v *service) failDialouts() {
 	for id, answer := range v.dialouts {
 		close(answer)
 		delete(v.dialouts, id)

@@ -6,7 +6,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/google/uuid"
 	"golang.org/x/time/rate"
 
 	"switchboard/internal/clock"
@@ -30,6 +29,7 @@ type session struct {
 	virtual   *virtual // of a virtual session
 
 	outbox outbox
+	placement
 
 	// Written under tenant.mu. At most one is set.
 	member atomic.Pointer[member]
@@ -42,15 +42,17 @@ type session struct {
 
 	// Under tenant.mu.
 	retired      bool // out of every room and index, but for a last resume
+	ended        bool
 	resumeWindow clock.Deadline
 	joinTimeout  clock.Deadline
 	joinBy       time.Time
+	joining      *signaling.ClientFrame // the request that waits for a backend or another server
 }
 
-func newSession(t *tenant, kind string, who login, features []string, key resumeKey) *session {
+func newSession(t *tenant, id, kind string, who login, features []string, key resumeKey) *session {
 	limits := &t.hub.limits
 	s := &session{
-		login: who, tenant: t, id: uuid.NewString(), kind: kind, features: features, resumeKey: key,
+		login: who, tenant: t, id: id, kind: kind, features: features, resumeKey: key,
 		rate: rate.NewLimiter(rate.Limit(limits.FramesPerSecond), limits.FrameBurst),
 	}
 	s.outbox.session = s
@@ -64,16 +66,24 @@ func (s *session) isInternal() bool { return s.kind == signaling.ClientInternal 
 
 func (s *session) has(feature string) bool { return slices.Contains(s.features, feature) }
 
-func (s *session) start(c *Conn, id string, reply *signaling.HelloReply) *signaling.Error {
+func (s *session) register() *signaling.Error {
 	t := s.tenant
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if refusal := t.admits(s); refusal != nil {
 		return refusal
 	}
-	// Before the reply: whoever learns the ids from it must find the session.
 	t.register(s)
 	t.hub.resumable.store(s.resumeKey, s)
+	s.publish()
+	return nil
+}
+
+func (s *session) start(c *Conn, id string, reply *signaling.HelloReply) *signaling.Error {
+	t := s.tenant
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	s.sealKey = sealKeyOf(reply.ResumeID)
 	if _, refusal := s.outbox.attach(c, id, reply, nil); refusal != nil {
 		s.endLocked(Ended, nil)
 		return refusal
@@ -88,6 +98,10 @@ func (s *session) receive(c *Conn, request *signaling.ClientFrame, refusal *sign
 	s.turn.Lock()
 	defer s.turn.Unlock()
 	if !s.outbox.accept(c) {
+		// The client could not know that this node had been given up on.
+		if refusal == nil && request.Type == signaling.TypeMessage && s.overtaken.Load() == c {
+			s.relay(request)
+		}
 		return false
 	}
 	// Nothing that a session does may overtake the news of its arrival.
@@ -138,7 +152,9 @@ func (s *session) dispatch(request *signaling.ClientFrame) *signaling.Error {
 func (s *session) end(farewell []byte) {
 	s.tenant.mu.Lock()
 	defer s.tenant.mu.Unlock()
-	s.endLocked(Ended, farewell)
+	if !s.away.Load() {
+		s.endLocked(Ended, farewell)
+	}
 }
 
 func (s *session) endLocked(how Ending, farewell []byte) {
@@ -146,6 +162,8 @@ func (s *session) endLocked(how Ending, farewell []byte) {
 	s.resumeWindow.Stop()
 	s.tenant.hub.resumable.delete(s.resumeKey)
 	s.outbox.close(how, farewell)
+	s.ended = true
+	s.publish()
 }
 
 // dismiss ends the session once its client has had what is queued. If it is
@@ -157,6 +175,7 @@ func (s *session) dismiss() {
 	}
 	s.retire()
 	s.outbox.seal()
+	s.publish()
 }
 
 func (s *session) retire() {

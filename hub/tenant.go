@@ -11,6 +11,7 @@ import (
 // and who is where; frames to a session or a room are routed without it.
 type tenant struct {
 	hub *Hub
+	id  string // the backend's
 
 	mu           sync.Mutex
 	rooms        map[string]*room
@@ -21,9 +22,10 @@ type tenant struct {
 	clients      int        // sessions that count towards the backend's limit
 }
 
-func newTenant(h *Hub) *tenant {
+func newTenant(h *Hub, id string) *tenant {
 	return &tenant{
 		hub:          h,
+		id:           id,
 		rooms:        map[string]*room{},
 		users:        map[string][]*session{},
 		roomSessions: map[string]*member{},
@@ -41,8 +43,8 @@ func (t *tenant) room(id string) *room {
 func (t *tenant) admits(s *session) *signaling.Error {
 	h, b := t.hub, s.site.Backend()
 	switch {
-	case h.ctx.Err() != nil:
-		return signaling.Errorf(signaling.CodeInternalError, "The server is stopping.")
+	case h.stopping.Load():
+		return stopping()
 	case s.isInternal():
 	case b.SessionLimit > 0 && t.clients >= b.SessionLimit:
 		h.log.Warn("backend has reached its session limit", "backend", b.ID, "sessionlimit", b.SessionLimit)
@@ -52,6 +54,10 @@ func (t *tenant) admits(s *session) *signaling.Error {
 		return signaling.Errorf(signaling.CodeTooManySessions, "A user may have at most %d sessions.", h.limits.SessionsPerUser)
 	}
 	return nil
+}
+
+func stopping() *signaling.Error {
+	return signaling.Errorf(signaling.CodeInternalError, "The server is stopping.")
 }
 
 func (t *tenant) register(s *session) {
@@ -93,7 +99,7 @@ func (t *tenant) close() {
 		}
 	}
 	for _, r := range t.rooms {
-		t.dissolve(r)
+		t.evict(r, func(*member) bool { return true })
 	}
 	for _, s := range sessions {
 		s.endLocked(Restarting, nil)

@@ -8,7 +8,10 @@ import (
 	"switchboard/signaling"
 )
 
-const transientEntryOverhead = 64
+const (
+	transientEntryOverhead = 64
+	longestTTL             = 365 * 24 * time.Hour
+)
 
 // transientData is what a room's members share for as long as the room lasts.
 type transientData struct {
@@ -16,14 +19,22 @@ type transientData struct {
 	bytes   int
 }
 
+// transientChange sets a key, or removes it if Value is nil. Between nodes, the later stamp wins.
+type transientChange struct {
+	Backend string        `json:"backend"`
+	RoomID  string        `json:"room"`
+	Key     string        `json:"key"`
+	Value   signaling.Raw `json:"value,omitzero"`
+	At      stamp         `json:"at"`
+	Expires stamp         `json:"expires,omitzero"`
+}
+
 type transientEntry struct {
-	value  signaling.Raw
+	transientChange
 	expiry clock.Deadline
 }
 
-func transientSize(key string, value signaling.Raw) int {
-	return len(key) + len(value) + transientEntryOverhead
-}
+func (c *transientChange) size() int { return len(c.Key) + len(c.Value) + transientEntryOverhead }
 
 func transientNews(change signaling.Transient) *news {
 	return sameForAll(newFrame(&signaling.ServerFrame{Type: signaling.TypeTransient, Transient: &change}))
@@ -35,16 +46,9 @@ func (d *transientData) initial() *news {
 	}
 	data := make(map[string]signaling.Raw, len(d.entries))
 	for key, entry := range d.entries {
-		data[key] = entry.value
+		data[key] = entry.Value
 	}
 	return transientNews(signaling.Transient{Type: "initial", Data: data})
-}
-
-func (d *transientData) clear() {
-	for _, entry := range d.entries {
-		entry.expiry.Stop()
-	}
-	*d = transientData{}
 }
 
 func (s *session) changeTransient(change *signaling.Transient) *signaling.Error {
@@ -65,49 +69,89 @@ func (s *session) changeTransient(change *signaling.Transient) *signaling.Error 
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	switch {
-	case m.gone:
+	case m.gone || s.away.Load():
 		return notInRoom
 	case change.Type == "remove" || len(change.Value) == 0 || string(change.Value) == "null":
-		r.removeTransient(change.Key)
-		return nil
+		return r.setTransient(change.Key, nil, 0)
 	default:
 		return r.setTransient(change.Key, change.Value, time.Duration(change.TTL))
 	}
 }
 
-// setTransient stores a value, for ttl if that is positive. The caller holds
-// r.mu, as for removeTransient.
+// setTransient stores a value, for ttl if that is positive, or removes the key
+// if it is nil. The caller holds r.mu, as for the rest of this file.
 func (r *room) setTransient(key string, value signaling.Raw, ttl time.Duration) *signaling.Error {
-	d := &r.transient
-	entry, size := d.entries[key], d.bytes+transientSize(key, value)
-	if entry == nil {
-		entry = new(transientEntry)
-	} else {
-		size -= transientSize(key, entry.value)
+	h := r.hub
+	change := transientChange{Backend: r.tenant.id, RoomID: r.id, Key: key, Value: value, At: h.cluster.stamp()}
+	if ttl > 0 {
+		change.Expires = stampOf(h.clock.Now().Add(min(ttl, longestTTL)))
 	}
-	if limit := r.hub.limits.TransientBytes; size > limit {
+	size := r.transient.bytes + change.size()
+	if old := r.transient.entries[key]; old != nil {
+		size -= old.size()
+	} else if value == nil {
+		return nil
+	}
+	if limit := h.limits.TransientBytes; size > limit && value != nil {
 		return signaling.Errorf(signaling.CodeTooLarge, "A room may hold at most %d bytes of transient data.", limit)
 	}
-	if d.entries == nil {
-		d.entries = map[string]*transientEntry{}
-	}
-	old := entry.value
-	d.entries[key], d.bytes, entry.value = entry, size, value
-	if entry.expiry.Stop(); ttl > 0 {
-		entry.expiry.Set(r.hub.clock, &r.mu, ttl, func() { r.removeTransient(key) })
-	}
-	if !sameJSON(old, value) {
-		transientNews(signaling.Transient{Type: "set", Key: key, Value: value, OldValue: old}).tell(r.members...)
-	}
+	h.cluster.broadcast(opTransient, nil, change.At, &change)
+	r.applyTransient(&change)
 	return nil
 }
 
-func (r *room) removeTransient(key string) {
-	d := &r.transient
+func (r *room) applyTransient(change *transientChange) {
+	d, h, key := &r.transient, r.hub, change.Key
+	var old signaling.Raw
 	if entry := d.entries[key]; entry != nil {
+		if change.At < entry.At {
+			return
+		}
+		old = entry.Value
+	} else if at, removed := r.history.removed[key]; removed && change.At <= at {
+		return
+	}
+	if change.Value == nil {
+		r.dropTransient(key)
+		r.noteRemoval(key, change.At)
+		return
+	}
+	r.forgetTransient(key)
+	if d.entries == nil {
+		d.entries = map[string]*transientEntry{}
+	}
+	entry := &transientEntry{transientChange: *change}
+	d.entries[key], d.bytes = entry, d.bytes+change.size()
+	if change.Expires != 0 {
+		entry.expiry.Set(h.clock, &r.mu, change.Expires.time().Sub(h.clock.Now()), func() { r.dropTransient(key) })
+	}
+	h.cluster.saveTransient(r, key, change)
+	if !sameJSON(old, change.Value) {
+		transientNews(signaling.Transient{Type: "set", Key: key, Value: change.Value, OldValue: old}).tell(r.members...)
+	}
+}
+
+// dropTransient removes a key for a reason that every node sees by itself.
+func (r *room) dropTransient(key string) {
+	if entry := r.forgetTransient(key); entry != nil {
+		r.noteRemoval(key, max(entry.At, stampOf(r.hub.clock.Now())))
+		transientNews(signaling.Transient{Type: "remove", Key: key, OldValue: entry.Value}).tell(r.members...)
+	}
+}
+
+func (r *room) forgetTransient(key string) *transientEntry {
+	entry := r.transient.entries[key]
+	if entry != nil {
 		entry.expiry.Stop()
-		delete(d.entries, key)
-		d.bytes -= transientSize(key, entry.value)
-		transientNews(signaling.Transient{Type: "remove", Key: key, OldValue: entry.value}).tell(r.members...)
+		delete(r.transient.entries, key)
+		r.transient.bytes -= entry.size()
+		r.hub.cluster.saveTransient(r, key, nil)
+	}
+	return entry
+}
+
+func (r *room) clearTransient() {
+	for key := range r.transient.entries {
+		r.forgetTransient(key)
 	}
 }

@@ -24,6 +24,7 @@ func (m *member) view() (v view) {
 type news struct {
 	dependsOn view
 	build     func(view) []*frame
+	scope     scope
 
 	built  [viewCount]bool
 	frames [viewCount][]*frame
@@ -36,7 +37,7 @@ func sameForAll(frames ...*frame) *news {
 // tell returns the bytes that it queued.
 func (n *news) tell(members ...*member) (bytes int) {
 	for _, m := range members {
-		if !m.listens() {
+		if !m.listens() || !n.scope.covers(m) {
 			continue
 		}
 		v := m.view() & n.dependsOn

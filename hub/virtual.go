@@ -15,6 +15,10 @@ type virtual struct {
 	actor signaling.Actor
 }
 
+func newVirtual(id string, who backend.Identity, v *virtual) *session {
+	return &session{login: login{v.owner.site, who}, tenant: v.owner.tenant, id: id, kind: kindVirtual, virtual: v}
+}
+
 func (v *service) addVirtual(spec *signaling.VirtualSession) *signaling.Error {
 	owner, t := v.session, v.session.tenant
 	if t.room(spec.RoomID) == nil {
@@ -22,11 +26,7 @@ func (v *service) addVirtual(spec *signaling.VirtualSession) *signaling.Error {
 		return nil
 	}
 	_ = v.removeVirtual(spec.SessionID) // a name that is used again replaces the first; the backend's trouble is logged
-	s := &session{
-		login:  login{owner.site, backend.Identity{UserID: spec.UserID, User: spec.User}},
-		tenant: t, id: uuid.NewString(), kind: kindVirtual,
-		virtual: &virtual{owner: owner, name: spec.SessionID, actor: spec.Options},
-	}
+	s := newVirtual(uuid.NewString(), backend.Identity{UserID: spec.UserID, User: spec.User}, &virtual{owner, spec.SessionID, spec.Options})
 	m := newMember(s, s.id)
 	if spec.InCall != nil {
 		m.call.flags = *spec.InCall
@@ -42,13 +42,14 @@ func (v *service) addVirtual(spec *signaling.VirtualSession) *signaling.Error {
 
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if owner.retired || t.rooms[spec.RoomID] == nil {
+	if owner.retired || owner.away.Load() || t.rooms[spec.RoomID] == nil {
 		s.reportLeave(spec.RoomID, s.id)
 		return signaling.Errorf(signaling.CodeAddFailed, "The room has closed.")
 	}
-	v.virtuals[spec.SessionID] = s
-	t.hub.sessions.store(s.id, s)
+	s.epoch = owner.epoch
+	s.keepVirtual()
 	t.add(spec.RoomID, m)
+	s.publish()
 	return nil
 }
 
@@ -75,23 +76,33 @@ func (v *service) updateVirtual(spec *signaling.VirtualSession) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	s := v.virtuals[spec.SessionID]
-	if s == nil {
+	if s == nil || s.away.Load() {
 		return
 	}
+	defer s.publish()
 	m := s.member.Load()
 	r := m.room
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if spec.Flags != nil && *spec.Flags != m.phoneFlags {
-		if !m.announced {
-			r.flush()
-		}
-		m.phoneFlags = *spec.Flags
-		m.flagsNews().tell(r.members...)
+	if spec.Flags != nil {
+		r.changePhoneFlags(m, *spec.Flags)
 	}
 	if spec.InCall != nil {
-		r.setOwnCallFlags(m, *spec.InCall)
+		r.changeCallFlags(m, *spec.InCall, t.hub.cluster.stamp())
 	}
+}
+
+// changePhoneFlags needs r.mu.
+func (r *room) changePhoneFlags(m *member, flags uint32) {
+	if flags == m.phoneFlags {
+		return
+	}
+	if !m.announced {
+		r.flush()
+	}
+	m.phoneFlags = flags
+	r.noteCallChange()
+	m.flagsNews().tell(r.members...)
 }
 
 func (m *member) flagsNews() *news {
@@ -123,7 +134,7 @@ func (v *service) takeOut(name string) *member {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	s := v.virtuals[name]
-	if s == nil {
+	if s == nil || s.away.Load() {
 		return nil
 	}
 	m := s.member.Load()
@@ -132,10 +143,20 @@ func (v *service) takeOut(name string) *member {
 	return m
 }
 
-// dropVirtual forgets a virtual session that has left its room. The caller holds tenant.mu.
+// keepVirtual makes a virtual session known. The caller holds tenant.mu, as for dropVirtual.
+func (s *session) keepVirtual() {
+	s.virtual.owner.service.virtuals[s.virtual.name] = s
+	s.tenant.hub.sessions.store(s.id, s)
+}
+
+// dropVirtual forgets a virtual session that has left its room.
 func (s *session) dropVirtual() {
-	delete(s.virtual.owner.service.virtuals, s.virtual.name)
+	if siblings := s.virtual.owner.service.virtuals; siblings[s.virtual.name] == s {
+		delete(siblings, s.virtual.name)
+	}
 	s.tenant.hub.sessions.delete(s.id)
+	s.retired, s.ended = true, true
+	s.publish()
 }
 
 // hangUp asks the owner to end a virtual session that the backend has disinvited.

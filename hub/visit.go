@@ -12,6 +12,8 @@ type Federation interface {
 	// Join returns once the other server has admitted the visitor to the room
 	// that the request names.
 	Join(ctx context.Context, visitor Visitor, request *signaling.ClientFrame) (RemoteRoom, *signaling.Error)
+	// Restore continues a link from its state, which another node has made. It does not block.
+	Restore(visitor Visitor, state []byte) (RemoteRoom, error)
 }
 
 // Visitor is a local session, as Federation needs to know it.
@@ -21,7 +23,7 @@ type Visitor struct {
 	Features   []string
 }
 
-// RemoteRoom is a session's link to another server. No method blocks.
+// RemoteRoom is a session's link to another server. No method waits for the network.
 type RemoteRoom interface {
 	// Start passes the reply to the join, and all that follows, to client.
 	Start(client VisitingClient)
@@ -31,6 +33,9 @@ type RemoteRoom interface {
 	Switch(request *signaling.ClientFrame) (taken bool)
 	// Close leaves the room and releases the link.
 	Close()
+	// Suspend releases the link but stays in the room. It returns, once the last
+	// frame has been delivered, the state for Restore; nil if it has none.
+	Suspend() (state []byte)
 }
 
 // VisitingClient is the local end of a RemoteRoom. Its methods must not be
@@ -39,7 +44,8 @@ type VisitingClient interface {
 	// Deliver queues a frame for the client, and keeps data.
 	Deliver(data []byte)
 	// Entered says under which local ids the session is now in a remote room.
-	Entered(roomID, roomSessionID string)
+	// state is for Restore after a crash.
+	Entered(roomID, roomSessionID string, state []byte)
 	// Ended says that the session is in the remote room no more, and why if
 	// that is a fault.
 	Ended(cause *signaling.Error)
@@ -48,10 +54,9 @@ type VisitingClient interface {
 // visit is a session's stay on another server.
 type visit struct {
 	session *session
-	remote  RemoteRoom
+	remote  RemoteRoom // nil from a move until the client resumes
 
-	// Under tenant.mu.
-	roomID, roomSessionID string
+	visitRecord // under tenant.mu
 
 	mu     sync.Mutex
 	closed bool // written under tenant.mu too
@@ -68,22 +73,66 @@ func (s *session) joinRemote(request *signaling.ClientFrame) *signaling.Error {
 	case v != nil && v.remote.Switch(request):
 		return nil
 	}
-	remote, refusal := h.federation.Join(h.ctx, Visitor{SessionID: s.id, BackendURL: s.site.URL(), Features: s.features}, request)
+	remote, refusal := h.federation.Join(h.ctx, s.asVisitor(), request)
 	if refusal != nil {
 		return refusal
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if s.retired {
+	if s.joining = nil; s.retired || s.away.Load() {
 		remote.Close()
 		return nil
 	}
 	s.leave()
-	v := &visit{session: s, remote: remote}
-	s.visit.Store(v)
-	t.visits[v] = struct{}{}
-	remote.Start(v)
+	remote.Start(s.beginVisit(remote, visitRecord{}))
 	return nil
+}
+
+func (s *session) asVisitor() Visitor {
+	return Visitor{SessionID: s.id, BackendURL: s.site.URL(), Features: s.features}
+}
+
+// beginVisit needs tenant.mu.
+func (s *session) beginVisit(remote RemoteRoom, record visitRecord) *visit {
+	v := &visit{session: s, remote: remote, visitRecord: record}
+	s.visit.Store(v)
+	s.tenant.visits[v] = struct{}{}
+	return v
+}
+
+// revive restores the link of a session that has moved here, now that its
+// client has brought the key. The caller holds tenant.mu.
+func (v *visit) revive() {
+	s, h := v.session, v.session.tenant.hub
+	if v.remote != nil {
+		return
+	}
+	state, err := s.sealKey.open(v.Sealed)
+	if err == nil && h.federation != nil {
+		v.remote, err = h.federation.Restore(s.asVisitor(), state)
+	}
+	if err != nil || v.remote == nil {
+		v.end(signaling.Errorf(signaling.CodeFederationError, "The link to the other server did not survive a change of node."))
+		return
+	}
+	v.remote.Start(v)
+}
+
+// suspend lets the visit outlive this node's part in it.
+func (v *visit) suspend() {
+	t := v.session.tenant
+	t.mu.Lock()
+	remote := v.remote
+	t.mu.Unlock()
+	if remote == nil {
+		return
+	}
+	state := remote.Suspend()
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if state != nil {
+		v.Sealed = v.session.sealKey.seal(state)
+	}
 }
 
 func (v *visit) Deliver(data []byte) {
@@ -94,21 +143,28 @@ func (v *visit) Deliver(data []byte) {
 	}
 }
 
-func (v *visit) Entered(roomID, roomSessionID string) {
-	t := v.session.tenant
-	t.mu.Lock()
-	defer t.mu.Unlock()
-	v.roomID, v.roomSessionID = roomID, roomSessionID
-}
-
-func (v *visit) Ended(cause *signaling.Error) {
+func (v *visit) Entered(roomID, roomSessionID string, state []byte) {
 	s := v.session
 	s.tenant.mu.Lock()
 	defer s.tenant.mu.Unlock()
-	if v.closed {
-		return
+	if !v.closed {
+		v.visitRecord = visitRecord{roomID, roomSessionID, s.sealKey.seal(state)}
+		s.publish()
 	}
+}
+
+func (v *visit) Ended(cause *signaling.Error) {
+	v.session.tenant.mu.Lock()
+	defer v.session.tenant.mu.Unlock()
+	if !v.closed {
+		v.end(cause)
+	}
+}
+
+func (v *visit) end(cause *signaling.Error) {
+	s := v.session
 	v.close()
+	s.publish()
 	if cause != nil {
 		s.outbox.put(errorFrame("", cause))
 	}
@@ -123,5 +179,7 @@ func (v *visit) close() {
 	v.mu.Unlock()
 	v.session.visit.Store(nil)
 	delete(v.session.tenant.visits, v)
-	v.remote.Close()
+	if v.remote != nil {
+		v.remote.Close()
+	}
 }

@@ -87,5 +87,6 @@ const (
 	ByeSessionResumed         = "session_resumed"
 	ByeRoomSessionReconnected = "room_session_reconnected"
 	ByeSlowConsumer           = "slow_consumer"
+	ByeMessagesLost           = "messages_lost"
 	ByeInternalError          = "internal_error"
 )

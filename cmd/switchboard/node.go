@@ -2,16 +2,22 @@ package main
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
 	"net/http"
+	"time"
+
+	"github.com/redis/go-redis/v9/logging"
 
 	"switchboard/backend"
 	"switchboard/comet"
 	"switchboard/config"
 	"switchboard/hub"
 	"switchboard/hub/api"
+	"switchboard/hub/cluster"
 	"switchboard/hub/federation"
 	"switchboard/hub/ws"
+	"switchboard/internal/mesh"
 	"switchboard/signaling"
 	"switchboard/signaling/browser"
 )
@@ -20,6 +26,8 @@ import (
 type node struct {
 	hub        *hub.Hub
 	federation *federation.Service
+	cluster    *cluster.Cluster // nil for a single node
+	leaveBus   func()
 	comet      *comet.Server
 	routes     *http.ServeMux
 }
@@ -30,22 +38,60 @@ func newNode(settings *config.Config, log *slog.Logger) (*node, error) {
 		Timeout: settings.Federation.Timeout, SkipVerify: settings.Federation.SkipVerify,
 		AllowPrivate: settings.AllowPrivate, Log: log,
 	})
-	var err error
+	link, err := n.joinCluster(settings, log)
+	if err != nil {
+		return nil, err
+	}
 	n.hub, err = hub.New(hub.Config{
 		Backends: backendConfig(settings.Backends), InternalSecret: settings.InternalSecret,
-		Version: version, Limits: hub.Limits(settings.Limits), Federation: n.federation, Log: log,
+		Version: version, Limits: hub.Limits(settings.Limits), Federation: n.federation, Cluster: link, Log: log,
 	})
 	if err != nil {
 		return nil, err
 	}
 	api.Register(n.routes, n.hub, api.Config{TrustedProxies: settings.TrustedProxies, Log: log})
 	n.routes.Handle("GET /spreed", api.Announce(n.hub, ws.NewHandler(n.hub, ws.Config{TrustedProxies: settings.TrustedProxies, Log: log})))
-	n.comet = comet.New(n.hub, comet.Config{TrustedProxies: settings.TrustedProxies})
+	n.comet = comet.New(n.hub, comet.Config{TrustedProxies: settings.TrustedProxies, Cluster: link})
 	polling := api.Announce(n.hub, n.comet)
 	n.routes.Handle("/spreed/comet", polling)
 	n.routes.Handle("/spreed/comet/", polling)
 	n.routes.Handle("GET /spreed/client.js", browser.Handler())
+	n.routes.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
+	n.routes.HandleFunc("GET /readyz", n.serveReady)
 	return n, nil
+}
+
+func (n *node) joinCluster(settings *config.Config, log *slog.Logger) (link mesh.Cluster, err error) {
+	wanted := settings.Cluster
+	options := cluster.Config{
+		Name: wanted.Name, NATS: cluster.NATS(wanted.NATS), Redis: cluster.Redis(wanted.Redis), Lease: wanted.Lease,
+		Retention: max(2*time.Minute, settings.Limits.ResumeWindow+time.Minute), Log: log,
+	}
+	switch n.leaveBus = func() {}; {
+	case wanted.Redis.URL != "":
+		logging.Disable() // go-redis would repeat, unstructured, what the cluster logs
+		if n.cluster, err = cluster.New(options); err == nil {
+			link, n.leaveBus = n.cluster.Link(), n.cluster.Close
+		}
+	case len(wanted.NATS.URLs) > 0:
+		log.Info("running as one node: a cluster needs [redis] url besides NATS")
+		n.leaveBus, err = cluster.WatchAlone(options)
+	}
+	if err != nil {
+		return nil, &config.Problem{Where: wanted.Where, What: err.Error(), Cure: "see docs/cluster.md for the forms that it can take"}
+	}
+	return link, nil
+}
+
+func (n *node) serveReady(w http.ResponseWriter, _ *http.Request) {
+	w.Header().Set("Cache-Control", "no-store")
+	if n.cluster != nil {
+		if problem := n.cluster.Ready(); problem != nil {
+			http.Error(w, problem.Error(), http.StatusServiceUnavailable)
+			return
+		}
+	}
+	fmt.Fprintln(w, "ok")
 }
 
 func backendConfig(settings config.Backends) backend.Config {
@@ -60,6 +106,7 @@ func backendConfig(settings config.Backends) backend.Config {
 }
 
 func (n *node) close(ctx context.Context) error {
+	defer n.leaveBus()
 	defer n.comet.Close(ctx)
 	defer n.federation.Close(ctx)
 	return n.hub.Close(ctx)

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"net/http"
 	"os"
@@ -14,7 +15,7 @@ import (
 )
 
 const (
-	stopTimeout    = 5 * time.Second
+	stopTimeout    = 8 * time.Second // within the 10 s that Docker allows
 	idleTimeout    = 2 * time.Minute
 	maxHeaderBytes = 64 << 10
 )
@@ -48,17 +49,32 @@ func serve(ctx context.Context, settings *config.Config, log *slog.Logger) error
 			go func() { failed <- server.Serve(listener) }()
 		}
 	}
+	var drainCheck <-chan time.Time
 	for {
 		select {
 		case err := <-failed:
-			return err
-		case received := <-signals:
-			if received == syscall.SIGHUP {
-				log.Warn("the configuration is read only at the start; restart to apply changes")
-				continue
+			if !errors.Is(err, http.ErrServerClosed) {
+				return err
 			}
-			log.Info("stopping", "signal", received.String())
-			return nil
+		case <-drainCheck:
+			if n.hub.Connected() == 0 {
+				log.Info("stopping", "reason", "drained")
+				return nil
+			}
+		case received := <-signals:
+			switch received {
+			case syscall.SIGHUP:
+				log.Warn("the configuration is read only at the start; restart to apply changes")
+			case syscall.SIGUSR1:
+				log.Info("draining: no new connections; stopping when the last client has gone")
+				drainCheck = time.Tick(100 * time.Millisecond)
+				for _, server := range servers {
+					go server.Shutdown(ctx) //nolint:errcheck // stop repeats it
+				}
+			default:
+				log.Info("stopping", "signal", received.String())
+				return nil
+			}
 		}
 	}
 }
@@ -71,7 +87,7 @@ func stop(ctx context.Context, n *node, servers []*http.Server, log *slog.Logger
 		stopping.Go(func() { _ = server.Shutdown(ctx) }) // what is left ends with the process
 	}
 	if err := n.close(ctx); err != nil {
-		log.Warn("some clients did not take their last frames in time")
+		log.Warn("the stop was not clean; some frames may be lost", "problem", err)
 	}
 	stopping.Wait()
 }

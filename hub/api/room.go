@@ -12,6 +12,7 @@ import (
 	"unicode/utf8"
 
 	"switchboard/backend"
+	"switchboard/hub"
 	"switchboard/internal/clientaddr"
 	"switchboard/signaling"
 )
@@ -98,9 +99,11 @@ func (a *api) handleBody(w http.ResponseWriter, r *http.Request) *refusal {
 		return nil
 	}
 	if err == nil {
-		err = a.hub.Notify(site, r.PathValue("id"), request)
+		err = a.hub.Notify(r.Context(), site, r.PathValue("id"), request)
 	}
-	if err != nil {
+	if errors.Is(err, hub.ErrStopping) {
+		return refuse(http.StatusServiceUnavailable, "This node is stopping; try again.")
+	} else if err != nil {
 		return refuse(http.StatusBadRequest, "Invalid request: %v.", err)
 	}
 	writeJSON(w, http.StatusOK, struct{}{})

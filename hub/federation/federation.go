@@ -91,10 +91,14 @@ func (s *Service) dial(ctx context.Context, visitor hub.Visitor, to *signaling.F
 		Version:  signaling.Version2,
 		Features: visitor.Features,
 		Auth:     &signaling.Auth{Type: signaling.ClientFederation, URL: to.URL, Params: params},
-	}, client.Options{
+	}, s.clientOptions())
+}
+
+func (s *Service) clientOptions() client.Options {
+	return client.Options{
 		HTTP: s.transport, Transport: client.WebSocket, Require: []string{signaling.FeatureFederation},
 		Timeout: s.timeout, ReadLimit: maxFrameBytes, QueueLimit: maxQueuedBytes,
-	})
+	}
 }
 
 // hangUp says bye in the background.

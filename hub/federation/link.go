@@ -49,21 +49,23 @@ type link struct {
 	visitor hub.Visitor
 	ctx     context.Context // ends with Close
 	cancel  context.CancelFunc
+	pumped  chan struct{} // closed when pump has ended
 
 	// Owned by connect, then by pump.
 	client hub.VisitingClient
 	names  names
-	reply  *signaling.ServerFrame // to the last join
+	reply  *signaling.ServerFrame // to the last join; nil on a restored link
 	rate   *rate.Limiter
 
-	mu       sync.Mutex
-	remote   *client.Client // nil after Close
-	current  destination
-	switches []destination // sent, and not answered yet
+	mu        sync.Mutex
+	remote    *client.Client // nil after Close
+	current   destination
+	switches  []destination // sent, and not answered yet
+	suspended bool
 }
 
 func newLink(s *Service, visitor hub.Visitor) *link {
-	l := &link{service: s, visitor: visitor, rate: rate.NewLimiter(framesPerSecond, frameBurst)}
+	l := &link{service: s, visitor: visitor, pumped: make(chan struct{}), rate: rate.NewLimiter(framesPerSecond, frameBurst)}
 	l.ctx, l.cancel = context.WithCancel(s.ctx)
 	return l
 }
@@ -78,7 +80,9 @@ func (l *link) connect(ctx context.Context, to destination) *signaling.Error {
 	}
 	if l.reply, err = l.join(ctx, remote, to); err == nil {
 		l.mu.Lock()
-		if err = l.ctx.Err(); err == nil {
+		if err = l.ctx.Err(); l.suspended {
+			err = client.ErrClosed
+		} else if err == nil {
 			l.remote, l.current = remote, to
 		}
 		l.mu.Unlock()
@@ -150,7 +154,7 @@ func (l *link) Close() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.cancel()
-	if l.remote != nil {
+	if l.remote != nil && !l.suspended {
 		_ = l.remote.Leave() // the bye ends the session either way
 		l.service.hangUp(l.remote)
 		l.remote = nil

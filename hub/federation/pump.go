@@ -14,12 +14,15 @@ var errLeft = errors.New("the session is out of the room")
 // pump passes the other server's frames to the local client until the visit ends.
 func (l *link) pump() {
 	var cause *signaling.Error
+	defer close(l.pumped)
 	defer func() {
 		if bug := recover(); bug != nil {
 			l.service.log.Error("bug: a federated frame caused a panic", "panic", fmt.Sprint(bug))
 			cause = signaling.Errorf(signaling.CodeInternalError, "The link to the other server failed.")
 		}
-		l.client.Ended(cause)
+		if !l.isSuspended() {
+			l.client.Ended(cause)
+		}
 	}()
 	for {
 		err := l.relaySession()
@@ -31,7 +34,7 @@ func (l *link) pump() {
 			l.send(&signaling.ServerFrame{ID: to.requestID, Type: signaling.TypeError,
 				Error: failure("network_error", "The link to the other server ended before it answered.")})
 		}
-		if errors.Is(err, errLeft) || l.ctx.Err() != nil {
+		if errors.Is(err, errLeft) || errors.Is(err, client.ErrClosed) || l.ctx.Err() != nil {
 			return
 		}
 		if !errors.As(err, new(*signaling.Error)) {
@@ -56,7 +59,9 @@ func (l *link) relaySession() error {
 		return errLeft
 	}
 	l.names.localSession, l.names.remoteSession = l.visitor.SessionID, remote.SessionID()
-	l.enter(at, l.reply.Room)
+	if l.reply != nil {
+		l.enter(at, l.reply.Room)
+	}
 	for {
 		event, err := l.next(l.ctx, remote)
 		switch {
@@ -75,10 +80,14 @@ func (l *link) relaySession() error {
 }
 
 func (l *link) enter(at destination, room *signaling.Room) {
-	l.names.localRoom, l.names.remoteRoom = at.RoomID, room.RoomID
-	l.names.localCloud, l.names.remoteCloud = cloudURL(l.visitor.BackendURL), cloudURL(at.Federation.URL)
-	l.client.Entered(at.RoomID, at.SessionID)
+	l.nameRoom(at, room.RoomID)
+	l.reportEntry(at)
 	l.sendRoom(at.requestID, room)
+}
+
+func (l *link) nameRoom(at destination, remoteRoom string) {
+	l.names.localRoom, l.names.remoteRoom = at.RoomID, remoteRoom
+	l.names.localCloud, l.names.remoteCloud = cloudURL(l.visitor.BackendURL), cloudURL(at.Federation.URL)
 }
 
 func (l *link) relay(event client.Event) error {
@@ -131,7 +140,7 @@ func (l *link) finishSwitch(to destination, frame *signaling.ServerFrame) error 
 	}
 	if refusal.Code == signaling.CodeAlreadyJoined {
 		l.names.localRoom = to.RoomID
-		l.client.Entered(to.RoomID, to.SessionID)
+		l.reportEntry(to)
 		details := decodeTree(refusal.Details)
 		l.names.room(details.child("room"), "roomid")
 		refusal.Details = details.encode()

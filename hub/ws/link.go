@@ -103,7 +103,7 @@ func (l *link) writeQueued(b *batch, pong []byte, tooLarge bool) {
 	}
 
 	l.mu.Lock()
-	l.pings.due = l.pings.due || tooLarge // the session lives on, so have it confirm what it can
+	l.pings.due = l.pings.due || tooLarge || ending == hub.Restarting // the session may live on, so have it confirm what it can
 	l.addPing(b, count, size)
 	if closeCode != 0 {
 		b.add(websocket.CloseMessage, websocket.FormatCloseMessage(closeCode, ""))

@@ -215,6 +215,7 @@ class Outbox {
   frames = [];
   length = 0;
   confirmed = 0;
+  #offset = 0; // our number of a frame less the server's
 
   get last() {
     return this.confirmed + this.frames.length;
@@ -224,6 +225,15 @@ class Outbox {
   add(text) {
     this.frames.push(text);
     this.length += text.length;
+  }
+
+  /**
+   * After a crash the server counts from 0 again, and gets all that is unconfirmed.
+   * @param {number} accepted
+   */
+  resumeAfter(accepted) {
+    this.confirm(accepted + this.#offset);
+    this.#offset = this.confirmed - accepted;
   }
 
   /** @param {number} number */
@@ -268,6 +278,8 @@ export class SignalingClient extends EventTarget {
   #heard = false;
   #pinged = false;
   #unpinged = 0;
+  /** @type {ReturnType<typeof setTimeout> | undefined} */
+  #pingSoon;
   /** @type {ReturnType<typeof setInterval> | undefined} */
   #heartbeat;
   #closing = false;
@@ -307,7 +319,9 @@ export class SignalingClient extends EventTarget {
       throw new SignalingError({ code: "queue_full", message: "Too many frames are waiting to be sent." });
     }
     this.#enqueue(text);
+    // What is unconfirmed when a server crashes is sent again, so that is kept short.
     if ((this.#unpinged += text.length) > 64 << 10) this.#ping();
+    else this.#pingSoon ??= setTimeout(() => this.#ping(), 500);
   }
 
   /**
@@ -425,7 +439,8 @@ export class SignalingClient extends EventTarget {
           if (frame.type !== "hello") return;
           settle();
           // Without a count, all that was written is taken as arrived: a repeat could do harm.
-          this.#outbox.confirm(frame.hello.accepted ?? this.#written);
+          if (frame.hello.accepted === undefined) this.#outbox.confirm(this.#written);
+          else this.#outbox.resumeAfter(frame.hello.accepted);
           skipped = this.#outbox.confirmed;
           this.#adopt(link, transport, frame.hello);
           resolve();
@@ -477,6 +492,8 @@ export class SignalingClient extends EventTarget {
 
   /** The answer confirms all frames before it. @returns {boolean} Whether one will come. */
   #ping() {
+    clearTimeout(this.#pingSoon);
+    this.#pingSoon = undefined;
     this.#unpinged = 0;
     if (this.transport !== "websocket" || !this.#link) return false;
     if (!this.features.includes("ping")) {

@@ -58,7 +58,7 @@ var (
 	// ErrSessionLost is wrapped, with the cause, once the session is gone for
 	// good. The caller has to Dial and join again.
 	ErrSessionLost = errors.New("the session was lost")
-	// ErrClosed is returned after Close.
+	// ErrClosed is returned after Close or Suspend.
 	ErrClosed = errors.New("the client is closed")
 	// ErrQueueFull is returned for a frame that would exceed Options.QueueLimit.
 	ErrQueueFull = errors.New("too many frames are waiting to be sent")
@@ -77,8 +77,8 @@ type Client struct {
 	stopped  chan struct{}
 
 	// Owned by run.
-	received     uint64
-	pollingFirst bool // a WebSocket got no answer at all, so trying one is slow
+	received     *uint64 // nil if the count is unknown
+	pollingFirst bool    // a WebSocket got no answer at all, so trying one is slow
 
 	inbox  inbox
 	outbox outbox
@@ -93,6 +93,21 @@ type Client struct {
 // Dial starts a session. serverURL is the one that Talk is configured with,
 // such as https://cloud.example/standalone-signaling. ctx bounds only the dialing.
 func Dial(ctx context.Context, serverURL string, hello signaling.Hello, options Options) (*Client, error) {
+	c, err := newClient(serverURL, options)
+	if err != nil {
+		return nil, err
+	}
+	hello.Version = cmp.Or(hello.Version, signaling.Version1)
+	first, err := c.connect(ctx, &hello)
+	if err != nil {
+		c.cancel(err)
+		return nil, err
+	}
+	go c.run(first)
+	return c, nil
+}
+
+func newClient(serverURL string, options Options) (*Client, error) {
 	endpoint, err := parseEndpoint(serverURL)
 	if err != nil {
 		return nil, err
@@ -101,15 +116,9 @@ func Dial(ctx context.Context, serverURL string, hello signaling.Hello, options 
 		endpoint: endpoint, options: options.withDefaults(), stopped: make(chan struct{}),
 		requests: map[string]chan *signaling.ServerFrame{},
 	}
+	c.ctx, c.cancel = context.WithCancelCause(context.Background())
 	c.inbox.init()
 	c.outbox.init(c.options.QueueLimit)
-	hello.Version = cmp.Or(hello.Version, signaling.Version1)
-	first, err := c.connect(ctx, &hello)
-	if err != nil {
-		return nil, err
-	}
-	c.ctx, c.cancel = context.WithCancelCause(context.WithoutCancel(ctx))
-	go c.run(first)
 	return c, nil
 }
 

@@ -69,7 +69,7 @@ func (c *Client) connectBy(ctx context.Context, transport Transport, hello *sign
 		l.close()
 		return nil, err
 	}
-	c.received = reply.Received
+	c.received = new(reply.Received)
 	c.outbox.attach(l, reply.Accepted)
 	c.mu.Lock()
 	defer c.mu.Unlock()

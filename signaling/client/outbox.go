@@ -16,6 +16,7 @@ type outbox struct {
 	written   uint64
 	link      link
 	linkStart uint64 // written when link was attached
+	offset    uint64 // our number of a frame less the server's, modulo 2^64
 	sealed    bool
 }
 
@@ -71,13 +72,17 @@ func (o *outbox) dropThrough(number uint64) {
 
 // attach goes on after the last frame that the server has accepted. If it does
 // not say, all that was written counts as arrived: a repeat could do harm.
+// After a crash it counts from 0 again, and gets all that is unconfirmed.
 func (o *outbox) attach(l link, accepted *uint64) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
+	o.dropConfirmed()
 	if accepted == nil {
-		accepted = &o.written
+		o.dropThrough(o.written)
+	} else {
+		o.dropThrough(*accepted + o.offset)
+		o.offset = o.confirmed - *accepted
 	}
-	o.dropThrough(*accepted)
 	o.link, o.linkStart, o.written = l, o.confirmed, o.confirmed
 }
 

@@ -22,13 +22,16 @@ type Bye struct{ Reason string }
 
 func (b *Bye) Error() string { return fmt.Sprintf("the server said bye: %.100q", b.Reason) }
 
-// run serves one link after another, until the session ends.
+// run serves one link after another, until the session ends. l may be nil.
 func (c *Client) run(l link) {
 	defer close(c.stopped)
 	pause := c.options.MinBackoff
 	for {
 		connected := time.Now()
-		err := c.serve(l)
+		var err error
+		if l != nil {
+			err = c.serve(l)
+		}
 		if time.Since(connected) > c.options.MaxBackoff {
 			pause = c.options.MinBackoff // but not for a server that drops each link at once
 		}
@@ -66,7 +69,7 @@ func (c *Client) serve(l link) error {
 			return byeError(frame.Bye)
 		}
 		if frame.Type != signaling.TypeWelcome && frame.Type != signaling.TypeHello {
-			c.received++
+			*c.received++
 		}
 		c.deliver(frame, raw)
 		c.inbox.awaitRoom(ctx)
@@ -129,7 +132,7 @@ func (c *Client) resume(pause *time.Duration) (link, error) {
 			return nil, c.ctx.Err()
 		}
 		*pause = min(*pause*2, c.options.MaxBackoff)
-		l, err := c.connect(c.ctx, &signaling.Hello{Version: signaling.Version1, ResumeID: last.ResumeID, Received: new(c.received)})
+		l, err := c.connect(c.ctx, &signaling.Hello{Version: signaling.Version1, ResumeID: last.ResumeID, Received: c.received})
 		refusal, refused := errors.AsType[*signaling.Error](err)
 		if err == nil || (refused && refusal.Code != signaling.CodeInternalError) || time.Since(started) > c.options.GiveUpAfter {
 			return l, err

@@ -16,7 +16,11 @@ import (
 	"switchboard/signaling"
 )
 
-const pingEveryBytes = 64 << 10
+// What is unconfirmed when a server crashes is sent again, so that is kept short.
+const (
+	pingEveryBytes = 64 << 10
+	pingAfterWrite = 500 * time.Millisecond
+)
 
 // webSocket is a link whose pings carry the number of frames written before
 // them, so that a pong confirms those.
@@ -24,6 +28,7 @@ type webSocket struct {
 	conn      *websocket.Conn
 	timeout   time.Duration
 	keepAlive *time.Timer
+	pingSoon  atomic.Bool
 	closed    atomic.Bool
 
 	unpinged     int           // bytes; the writer's
@@ -83,6 +88,9 @@ func (w *webSocket) read() ([]byte, error) {
 }
 
 func (w *webSocket) write(frames [][]byte) error {
+	if !w.pingSoon.Swap(true) {
+		w.keepAlive.Reset(min(pingAfterWrite, w.timeout))
+	}
 	for _, frame := range frames {
 		if err := w.conn.WriteMessage(websocket.TextMessage, frame); err != nil {
 			return err
@@ -102,8 +110,10 @@ func (w *webSocket) ping() error {
 }
 
 func (w *webSocket) onKeepAlive() {
-	if w.ping() == nil && !w.closed.Load() {
+	if !w.closed.Load() {
 		w.keepAlive.Reset(w.timeout)
+		w.pingSoon.Store(false)
+		_ = w.ping() // the reader hears of a broken link
 	}
 }
 

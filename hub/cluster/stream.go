@@ -1,0 +1,185 @@
+package cluster
+
+import (
+	"maps"
+	"slices"
+	"time"
+
+	"switchboard/internal/mesh"
+)
+
+const (
+	maxStreamBytes  = 64 << 20 // per peer
+	maxSettledBytes = 8 << 20  // of that, history for sessions that are detached there
+	maxInFlight     = 8 << 20  // so that NATS never drops a stalled peer as a slow consumer
+	maxPacketBytes  = 256 << 10
+	maxLostTopics   = 4096
+	entryOverhead   = 96
+)
+
+// stream is what this node has told one other, numbered from 1. Entries stay
+// after they are acknowledged, so that they can be replayed for a session that
+// moves. It is guarded by node.mu.
+type stream struct {
+	id      uint64
+	entries []logged // numbers trimmed+1 onwards
+	trimmed uint64
+	total   uint64 // bytes ever added
+
+	sent, acked, settled uint64
+	journaled            uint64
+
+	dropped map[mesh.Topic]drop // for lack of room
+}
+
+type logged struct {
+	purpose uint64 // forHub or forCalls
+	topics  []mesh.Topic
+	payload []byte
+	start   uint64 // the stream's total before it
+	at      time.Time
+}
+
+type drop struct {
+	seq uint64
+	at  time.Time
+}
+
+func (s *stream) last() uint64 { return s.trimmed + uint64(len(s.entries)) }
+
+// after returns the kept entries after a number, and the number before the first of them.
+func (s *stream) after(seq uint64) (entries []logged, before uint64) {
+	before = min(max(seq, s.trimmed), s.last())
+	return s.entries[before-s.trimmed:], before
+}
+
+func (s *stream) bytesAfter(seq uint64) uint64 {
+	if entries, _ := s.after(seq); len(entries) > 0 {
+		return s.total - entries[0].start
+	}
+	return 0
+}
+
+func (s *stream) add(entry logged) {
+	entry.start = s.total
+	s.entries = append(s.entries, entry)
+	s.total += uint64(len(entry.payload) + 8*len(entry.topics) + entryOverhead) //nolint:gosec // lengths
+	for len(s.entries) > 1 && (s.bytesAfter(0) > maxStreamBytes || s.bytesAfter(0)-s.bytesAfter(s.settled) > maxSettledBytes) {
+		if s.dropped == nil {
+			s.dropped = map[mesh.Topic]drop{}
+		}
+		for _, topic := range s.entries[0].topics {
+			s.dropped[topic] = drop{s.trimmed + 1, s.entries[0].at}
+		}
+		s.trimOne()
+	}
+}
+
+func (s *stream) trimOne() {
+	s.entries[0], s.entries = logged{}, s.entries[1:]
+	s.trimmed++
+}
+
+// expire forgets what was sent before a time, up to the given entry.
+func (s *stream) expire(before time.Time, upTo uint64) {
+	for len(s.entries) > 0 && s.trimmed < upTo && s.entries[0].at.Before(before) {
+		s.trimOne()
+	}
+	maps.DeleteFunc(s.dropped, func(_ mesh.Topic, d drop) bool { return d.seq <= upTo && d.at.Before(before) })
+}
+
+func (s *stream) rewind() { s.sent = s.acked }
+
+// fill puts the next entries into p, as far as the window allows.
+func (s *stream) fill(p *packet) {
+	p.stream, p.base = s.id, max(s.acked, s.trimmed)
+	if s.trimmed > s.acked {
+		for topic, d := range s.dropped {
+			if d.seq > s.acked {
+				p.lost = append(p.lost, topic)
+			}
+		}
+		if len(p.lost) > maxLostTopics {
+			p.lost, p.flags = nil, p.flags|flagLostAny
+		}
+	}
+	var unsent []logged
+	unsent, s.sent = s.after(max(s.sent, s.acked))
+	p.first = s.sent + 1
+	for _, entry := range unsent {
+		if entry.start-unsent[0].start >= maxPacketBytes || s.bytesAfter(s.acked)-s.bytesAfter(s.sent) >= maxInFlight {
+			break
+		}
+		p.entries = append(p.entries, mesh.Entry{Seq: entry.purpose, Topics: entry.topics, Payload: entry.payload})
+		s.sent++
+	}
+	if s.bytesAfter(s.acked) > maxInFlight/4 {
+		p.flags |= flagWantAck
+	}
+}
+
+func (n *node) streamTo(id string) *stream {
+	if p := n.peers[id]; p != nil {
+		return &p.out
+	} else if id == n.id {
+		return &n.toSelf
+	}
+	return nil
+}
+
+func (n *node) Send(nodes []string, topics []mesh.Topic, payload []byte) {
+	n.enqueue(nodes, logged{purpose: forHub, topics: topics, payload: payload})
+	if len(topics) > 0 {
+		signal(n.store.wake)
+	}
+}
+
+func (n *node) enqueue(nodes []string, entry logged) {
+	if len(nodes) == 0 {
+		return
+	}
+	entry.at = time.Now()
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	for _, id := range nodes {
+		if s := n.streamTo(id); s != nil {
+			s.add(entry)
+		}
+	}
+	signal(n.wake)
+}
+
+func (n *node) Position(id string) (last, settled uint64) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if s := n.streamTo(id); s != nil {
+		return s.last(), s.settled
+	}
+	return 0, 0
+}
+
+func (n *node) Replay(id string, topics []mesh.Topic, after uint64) (entries []mesh.Entry, lost []mesh.Topic) {
+	topics = slices.Sorted(slices.Values(topics))
+	wanted := func(topic mesh.Topic) bool {
+		_, found := slices.BinarySearch(topics, topic)
+		return found
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	s := n.streamTo(id)
+	if s == nil {
+		return nil, nil
+	}
+	kept, seq := s.after(after)
+	for i := range kept {
+		if seq++; slices.ContainsFunc(kept[i].topics, wanted) {
+			entries = append(entries, mesh.Entry{Seq: seq, Topics: kept[i].topics, Payload: kept[i].payload})
+		}
+	}
+	for _, topic := range topics {
+		if s.dropped[topic].seq > after {
+			lost = append(lost, topic)
+		}
+	}
+	return entries, lost
+}

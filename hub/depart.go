@@ -1,0 +1,201 @@
+package hub
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"switchboard/signaling"
+)
+
+const (
+	// A request that is under way gets this long to finish before its session moves.
+	turnWait = 200 * time.Millisecond
+	// A connection that has been told of a restart gets this long to close.
+	closeWait = 2500 * time.Millisecond
+	// A session that was handed over but never claimed is taken back after this.
+	reclaimAfter = 10 * time.Second
+)
+
+// release is a node's request for a session that a client wants to resume there.
+type release struct {
+	ResumeKey []byte  `json:"resumehash"`
+	Received  *uint64 `json:"received,omitzero"`
+	Expires   stamp   `json:"expires"`
+}
+
+// releaseToPeer hands a session over, and answers only if it refuses for good.
+func (r *replicator) releaseToPeer(ctx context.Context, peer string, request []byte) []byte {
+	var ask release
+	if !r.decode(request, &ask) || ask.Expires < stampOf(r.hub.clock.Now()) {
+		return nil
+	}
+	s := r.find(&record{ResumeKey: ask.ResumeKey})
+	if s == nil || s.away.Load() {
+		return nil
+	}
+	s.outbox.mu.Lock()
+	refusal := s.outbox.checkCount(ask.Received)
+	s.outbox.mu.Unlock()
+	if refusal != nil {
+		return encode(refusal)
+	}
+	if r.hub.stopping.Load() { // the old connection is closing, and may have brought last frames
+		await(ctx, turnWait, func() bool {
+			_, attached := s.outbox.backlog()
+			return !attached
+		})
+	}
+	if await(ctx, turnWait, s.turn.TryLock) {
+		defer s.turn.Unlock()
+	}
+	r.moves.Lock()
+	p := r.depart([]*session{s}, func(c *Conn) { c.finish(Ended, byeFrame("", signaling.ByeSessionResumed)) })
+	r.moves.Unlock()
+	if len(p.Sessions) > 0 {
+		// What the session has sent from here must be everywhere before it sends from there.
+		r.Sync(r.hub.ctx)
+		r.Send([]string{peer}, nil, jsonOp(opHandover, r.stamp(), p))
+		time.AfterFunc(reclaimAfter, func() { r.reclaim(s, p) })
+	}
+	return nil
+}
+
+// await polls, for conditions that are rare and brief.
+func await(ctx context.Context, limit time.Duration, condition func() bool) bool {
+	for deadline := time.Now().Add(limit); !condition(); time.Sleep(2 * time.Millisecond) {
+		if ctx.Err() != nil || time.Now().After(deadline) {
+			return false
+		}
+	}
+	return true
+}
+
+// depart stops serving sessions. Until another node claims them, their letters
+// go into this node's stream to itself. The caller holds r.moves.
+func (r *replicator) depart(sessions []*session, hangUp func(*Conn)) *parcel {
+	r.mu.Lock()
+	p := &parcel{Format: recordFormat, Views: map[string]*roomView{}, Cursors: maps.Clone(r.applied), frameIndex: map[*frame]int{}}
+	r.mu.Unlock()
+	p.Cursors[r.self], _ = r.Position(r.self)
+	for _, s := range sessions {
+		if v := s.visit.Load(); v != nil && !s.away.Load() {
+			v.suspend()
+		}
+		s.tenant.mu.Lock()
+		if !s.away.Load() && !s.ended {
+			for _, s := range s.withVirtuals() {
+				r.pack(s, p, hangUp)
+			}
+		}
+		s.tenant.mu.Unlock()
+	}
+	return p
+}
+
+func (r *replicator) pack(s *session, p *parcel, hangUp func(*Conn)) {
+	if m := s.member.Load(); m != nil {
+		room := m.room
+		room.mu.Lock()
+		if room.flush(); p.Views[room.viewKey()] == nil {
+			p.Views[room.viewKey()] = room.viewAt(r.stamp())
+		}
+		s.away.Store(true)
+		room.mu.Unlock()
+	}
+	s.away.Store(true)
+	s.node, s.parcel = r.self, p
+	s.resumeWindow.Stop()
+	s.joinTimeout.Stop()
+	r.abandonArrival(s)
+	if s.version++; s.detached == 0 {
+		s.detached = stampOf(r.hub.clock.Now())
+	}
+	item := &packed{Record: s.record(), Joining: s.joining}
+	if item.Joining != nil && item.Joining.Room.Federation != nil {
+		item.Joining = &signaling.ClientFrame{ID: item.Joining.ID} // its token must not be stored
+	}
+	p.Sessions = append(p.Sessions, item)
+	if s.virtual != nil {
+		return
+	}
+	if s.isInternal() {
+		s.service.failDialouts()
+	}
+	var conn *Conn
+	if item.Outbox, conn = s.outbox.pack(p); conn != nil {
+		hangUp(conn)
+	}
+}
+
+// surrender gives up a session that another node has taken without asking. The caller holds r.moves.
+func (r *replicator) surrender(s *session) {
+	if s.virtual != nil {
+		s = s.virtual.owner
+	}
+	r.hub.log.Warn("another node has taken over a session, because this one did not answer", "session", s.id)
+	r.depart([]*session{s}, func(c *Conn) {
+		s.overtaken.Store(c)
+		c.finish(Restarting)
+	})
+}
+
+// Taken implements mesh.Node.
+func (r *replicator) Taken(sessionID string, epoch uint64) {
+	r.moves.Lock()
+	defer r.moves.Unlock()
+	if s := r.hub.sessions.load(sessionID); s != nil && !s.away.Load() && s.epoch < epoch {
+		r.surrender(s)
+	}
+}
+
+// reclaim takes back a session whose new node never spoke up.
+func (r *replicator) reclaim(s *session, p *parcel) {
+	r.moves.RLock()
+	unclaimed, epoch := s.parcel == p && !r.left, s.epoch
+	r.moves.RUnlock()
+	if !unclaimed {
+		return
+	}
+	epochs, _ := r.Claim(r.hub.ctx, r.self, true, map[string]uint64{s.id: epoch})
+	if len(epochs) == 0 {
+		time.AfterFunc(reclaimAfter, func() { r.reclaim(s, p) })
+		return
+	}
+	r.moves.Lock()
+	defer r.moves.Unlock()
+	r.arrive(r.self, p, epochs, false)
+}
+
+// leave hands all sessions to the store, for other nodes or this one's successor.
+func (r *replicator) leave(ctx context.Context, drained <-chan struct{}) error {
+	for s := range r.hub.resumable.values() {
+		s.outbox.interrupt()
+	}
+	select {
+	case <-drained:
+	case <-time.After(closeWait):
+	case <-ctx.Done():
+	}
+	// Sessions in transit settle first: their parcels are only in memory.
+	await(ctx, closeWait, func() bool {
+		r.moves.RLock()
+		defer r.moves.RUnlock()
+		return !slices.ContainsFunc(r.sessionsOf(r.self), func(s *session) bool { return s.away.Load() })
+	})
+	r.moves.Lock()
+	p := r.depart(r.sessionsOf(r.self), func(c *Conn) { c.finish(Restarting) })
+	r.left = true
+	r.moves.Unlock()
+	var will []byte
+	if len(p.Sessions) > 0 {
+		will = encode(p)
+	}
+	r.Sync(ctx)
+	if err := r.Leave(ctx, will); err != nil {
+		return fmt.Errorf("store %d sessions: %w", len(p.Sessions), err)
+	}
+	return nil
+}

@@ -1,0 +1,323 @@
+package hub
+
+import (
+	"cmp"
+	"slices"
+	"sync"
+	"time"
+
+	"switchboard/backend"
+)
+
+// Longer than a silent node is waited for.
+const tombstoneLifetime = 5 * time.Minute
+
+// tombstones keep a late record from bringing an ended session back.
+type tombstones struct {
+	mu    sync.Mutex
+	byID  map[string]*record
+	queue []tombstone
+}
+
+type tombstone struct {
+	*record
+	at time.Time
+}
+
+func (t *tombstones) add(rec *record, now time.Time) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for len(t.queue) > 0 && now.Sub(t.queue[0].at) > tombstoneLifetime {
+		delete(t.byID, t.queue[0].ID)
+		t.queue[0], t.queue = tombstone{}, t.queue[1:]
+	}
+	if t.byID == nil {
+		t.byID = map[string]*record{}
+	}
+	t.byID[rec.ID], t.queue = rec, append(t.queue, tombstone{rec, now})
+}
+
+func (t *tombstones) cover(rec *record) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	tomb := t.byID[rec.ID]
+	return tomb != nil && tomb.Epoch >= rec.Epoch
+}
+
+// ofMoved returns those that an earlier owner may not have heard of.
+func (t *tombstones) ofMoved() (moved []*record) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, tomb := range t.queue {
+		if tomb.Epoch > 0 {
+			moved = append(moved, tomb.record)
+		}
+	}
+	return moved
+}
+
+// Introduce implements mesh.Node.
+func (r *replicator) Introduce(peer string) {
+	r.moves.RLock()
+	defer r.moves.RUnlock()
+	send := func(kind op, body any) { r.Send([]string{peer}, nil, jsonOp(kind, r.stamp(), body)) }
+	for _, rec := range r.tombs.ofMoved() {
+		send(opRecord, rec)
+	}
+	for t := range r.hub.tenants.values() {
+		t.mu.Lock()
+		defer t.mu.Unlock() // all, until the inventory is sent
+	}
+	ids := []string{}
+	for _, s := range r.sessionsOf(r.self) {
+		for _, s := range s.withVirtuals() {
+			send(opRecord, s.record())
+			ids = append(ids, s.id)
+		}
+	}
+	send(opInventory, ids)
+	for t := range r.hub.tenants.values() {
+		for _, room := range t.rooms {
+			room.mu.Lock()
+			for _, entry := range room.transient.entries {
+				send(opTransient, &entry.transientChange)
+			}
+			room.mu.Unlock()
+		}
+	}
+}
+
+// sessionsOf leaves out virtual sessions. The caller holds r.moves.
+func (r *replicator) sessionsOf(node string) (sessions []*session) {
+	for s := range r.hub.resumable.values() {
+		if s.node == node || (s.node == "" && node == r.self) {
+			sessions = append(sessions, s)
+		}
+	}
+	return sessions
+}
+
+// withVirtuals returns s and the sessions that move with it. The caller holds tenant.mu.
+func (s *session) withVirtuals() []*session {
+	group := []*session{s}
+	if s.isInternal() {
+		for _, phone := range s.service.virtuals {
+			group = append(group, phone)
+		}
+	}
+	return group
+}
+
+// prune drops the copies of sessions whose end this node has missed.
+func (r *replicator) prune(origin string, body []byte) {
+	var ids []string
+	if !r.decode(body, &ids) {
+		return
+	}
+	existing := setOf(ids)
+	for _, owner := range r.sessionsOf(origin) {
+		owner.tenant.mu.Lock()
+		for _, s := range slices.Backward(owner.withVirtuals()) {
+			if _, exists := existing[s.id]; !exists {
+				s.dropCopy()
+			}
+		}
+		owner.tenant.mu.Unlock()
+	}
+}
+
+func (s *session) dropCopy() {
+	if s.virtual == nil {
+		s.endLocked(Ended, nil)
+		return
+	}
+	s.leave()
+	s.dropVirtual()
+}
+
+// Load implements mesh.Node.
+func (r *replicator) Load(values [][]byte) {
+	var records []*record
+	var changes [][]byte
+	for _, value := range values {
+		kind, at, body := splitOp(value)
+		r.witness(at)
+		if rec := new(record); kind == opRecord && r.decode(body.Rest, rec) {
+			records = append(records, rec)
+		} else if kind == opTransient {
+			changes = append(changes, body.Rest)
+		}
+	}
+	slices.SortFunc(records, func(a, b *record) int { return cmp.Compare(a.loadOrder(), b.loadOrder()) })
+	r.moves.Lock()
+	defer r.moves.Unlock()
+	for _, rec := range records {
+		r.merge(rec)
+	}
+	for _, change := range changes {
+		r.mergeState(opTransient, change)
+	}
+}
+
+// loadOrder is the order of joining, but with virtual sessions after their owners.
+func (rec *record) loadOrder() stamp {
+	switch {
+	case rec.Virtual != nil:
+		return 1 << 62
+	case rec.Member != nil:
+		return rec.Member.Joined
+	}
+	return 0
+}
+
+// mergeState needs r.moves, as does the rest of this file.
+func (r *replicator) mergeState(kind op, body []byte) {
+	if rec := new(record); kind == opRecord && r.decode(body, rec) {
+		r.merge(rec)
+	}
+	if change := new(transientChange); kind == opTransient && r.decode(body, change) {
+		if room := r.room(change.Backend, change.RoomID); room != nil {
+			room.mu.Lock()
+			defer room.mu.Unlock()
+			if len(room.members) > 0 {
+				room.applyTransient(change)
+			}
+		}
+	}
+}
+
+func (r *replicator) find(rec *record) *session {
+	if len(rec.ResumeKey) == len(resumeKey{}) {
+		return r.hub.resumable.load(resumeKey(rec.ResumeKey))
+	}
+	return r.hub.sessions.load(rec.ID)
+}
+
+// merge brings a session's copy up to date, unless the record is outdated.
+func (r *replicator) merge(rec *record) {
+	if rec.Format != recordFormat {
+		r.hub.log.Error("another node's state is unreadable", "format", rec.Format, "cure", "upgrade this node")
+		return
+	}
+	s := r.find(rec)
+	switch {
+	case s == nil && rec.Ended:
+		r.tombs.add(rec, r.hub.clock.Now())
+		return
+	case s == nil:
+		if s = r.newCopy(rec); s == nil {
+			return
+		}
+	case !r.isOutdated(s, rec):
+		return
+	case !s.away.Load():
+		r.surrender(s)
+	}
+	t := s.tenant
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if s.node == r.self {
+		r.Save(s.id, nil)
+		r.abandonArrival(s)
+	}
+	s.node, s.epoch, s.version, s.parcel = rec.Node, rec.Epoch, rec.Version, nil
+	if rec.Ended {
+		r.tombs.add(rec, r.hub.clock.Now())
+		s.dropCopy()
+		return
+	}
+	s.assume(rec)
+}
+
+func (r *replicator) isOutdated(s *session, rec *record) bool {
+	s.tenant.mu.Lock()
+	defer s.tenant.mu.Unlock()
+	return rec.newerThan(s, r.self)
+}
+
+func (r *replicator) newCopy(rec *record) (s *session) {
+	h, who := r.hub, backend.Identity{UserID: rec.UserID, User: rec.User}
+	if r.tombs.cover(rec) {
+		return nil
+	}
+	if v := rec.Virtual; v != nil {
+		owner := h.sessions.load(v.Owner)
+		if owner == nil || !owner.isInternal() || rec.Member == nil {
+			return nil
+		}
+		s = newVirtual(rec.ID, who, &virtual{owner, v.Name, v.Actor})
+	} else {
+		site, err := h.backends.Find(rec.AuthURL) // which logs a backend that only the other node has
+		if err != nil || len(rec.ResumeKey) != len(resumeKey{}) {
+			return nil
+		}
+		s = newSession(h.tenantOf(site), rec.ID, rec.Kind, login{site, who}, rec.Features, resumeKey(rec.ResumeKey))
+	}
+	s.away.Store(true)
+	s.node, s.outbox.sealed = rec.Node, true
+	s.tenant.mu.Lock()
+	defer s.tenant.mu.Unlock()
+	if s.virtual != nil {
+		s.keepVirtual()
+	} else {
+		s.tenant.register(s)
+		h.resumable.store(s.resumeKey, s)
+	}
+	return s
+}
+
+// assume makes a copy match its record. The caller holds tenant.mu.
+func (s *session) assume(rec *record) {
+	t := s.tenant
+	if s.detached = rec.Detached; rec.Retired || s.retired {
+		s.retire()
+		return
+	}
+	if s.isInternal() {
+		s.service.inCall = rec.InCall
+	}
+	m, wanted := s.member.Load(), rec.Member
+	if m == nil || wanted == nil || m.joined != wanted.Joined {
+		s.leave()
+		m = nil
+	}
+	switch {
+	case rec.Visit != nil:
+		s.beginVisit(nil, *rec.Visit)
+	case wanted == nil:
+	case m != nil:
+		m.assume(wanted)
+	default:
+		if rival := t.roomSessions[wanted.RoomSessionID]; rival != nil && s.virtual == nil {
+			if cmp.Or(cmp.Compare(rival.joined, wanted.Joined), cmp.Compare(rival.session.id, s.id)) > 0 {
+				return // its own node will see the rival too, and end it
+			}
+			t.displace(wanted.RoomSessionID)
+		}
+		m = newMember(s, wanted.RoomSessionID)
+		m.joined, m.userID, m.user, m.properties = wanted.Joined, wanted.UserID, wanted.User, wanted.Properties
+		m.permitted, m.phoneFlags = wanted.Permitted, wanted.PhoneFlags
+		m.permissions.Store(wanted.Permissions)
+		m.call = callState{flags: wanted.InCall, entry: wanted.Participant, changed: wanted.CallChanged, confirmed: wanted.CallConfirmed}
+		t.add(wanted.RoomID, m)
+	}
+}
+
+// assume takes over what is newer than the notices that this node has applied.
+func (m *member) assume(rec *memberRecord) {
+	r := m.room
+	if rec.RoomSessionID != m.roomSessionID {
+		r.tenant.relink(m, rec.RoomSessionID)
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if rec.Permitted > m.permitted {
+		m.permitted = rec.Permitted
+		m.permissions.Store(rec.Permissions)
+	}
+	r.changePhoneFlags(m, rec.PhoneFlags)
+	if rec.CallChanged > m.call.changed {
+		m.call.confirmed, m.call.entry = rec.CallConfirmed, rec.Participant
+		r.changeCallFlags(m, rec.InCall, rec.CallChanged)
+	}
+}

@@ -1,0 +1,334 @@
+package hub
+
+import (
+	"context"
+	"encoding/binary"
+	"fmt"
+	"hash/fnv"
+	"maps"
+	"runtime/debug"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"switchboard/internal/mesh"
+	"switchboard/signaling"
+)
+
+// op is the first byte of an entry. A stamp and the body follow. The values are
+// shared with other releases: add new ones, which older nodes skip, at the end.
+type op byte
+
+const (
+	opLetter    op = iota + 1 // binary; the others are JSON unless noted
+	opRecord                  // a session's state
+	opTransient               // transientChange
+	opNotice                  // notice
+	opRoomFrame               // roomFrameOp
+	opInventory               // the ids of all sessions that the origin has
+	opHandover                // parcel
+	opClaim                   // claim
+	opCatchUp                 // binary
+	opLeftover                // binary: a session id and a frame for it
+)
+
+const (
+	serviceRelease = "release"
+	serviceDialout = "dialout"
+)
+
+// stamp is a Unix time in microseconds that never runs behind one already seen,
+// so it orders an effect after its cause even if clocks differ.
+type stamp uint64
+
+func stampOf(t time.Time) stamp { return stamp(t.UnixMicro()) } //nolint:gosec // after 1970
+
+func (s stamp) time() time.Time { return time.UnixMicro(int64(s)) } //nolint:gosec // from stampOf
+
+func (s stamp) minus(d time.Duration) stamp { return stampOf(s.time().Add(-d)) }
+
+// replicator keeps a copy of every other node's sessions in this hub, and moves
+// sessions between nodes; docs/cluster.md explains how. The methods that a single
+// node reaches do nothing on a nil replicator. It implements mesh.Node.
+type replicator struct {
+	mesh.Cluster
+	hub       *Hub
+	self      string
+	lastStamp atomic.Uint64
+	tombs     tombstones
+
+	// moves is read-held while something is routed, and held while sessions
+	// change nodes, so that each letter is sent wholly before or after a move.
+	moves    sync.RWMutex
+	arrivals map[string]*arrival              // by id, until all origins have caught up
+	awaiting map[string]map[*session]*arrival // by origin
+	left     bool
+
+	mu      sync.Mutex // a leaf
+	applied map[string]uint64
+	holding map[mesh.Topic][]*arrival
+}
+
+type roomFrameOp struct {
+	Backend string `json:"backend"`
+	RoomID  string `json:"room"`
+	Frame   []byte `json:"frame"`
+}
+
+func newReplicator(h *Hub, cluster mesh.Cluster) *replicator {
+	r := &replicator{
+		Cluster: cluster, hub: h, self: cluster.Self(),
+		arrivals: map[string]*arrival{}, awaiting: map[string]map[*session]*arrival{},
+		applied: map[string]uint64{}, holding: map[mesh.Topic][]*arrival{},
+	}
+	cluster.Handle(serviceRelease, r.releaseToPeer)
+	cluster.Handle(serviceDialout, h.dialForPeer)
+	return r
+}
+
+func (t *tenant) topic(kind, id string) mesh.Topic {
+	hash := fnv.New64a()
+	_, _ = hash.Write(mesh.AppendBytes(mesh.AppendBytes([]byte(kind), t.id), id))
+	return mesh.Topic(hash.Sum64())
+}
+
+func (r *replicator) stamp() stamp {
+	if r == nil {
+		return 0
+	}
+	r.witness(stampOf(r.hub.clock.Now()))
+	return stamp(r.lastStamp.Add(1))
+}
+
+func (r *replicator) witness(seen stamp) {
+	for last := r.lastStamp.Load(); last < uint64(seen) && !r.lastStamp.CompareAndSwap(last, uint64(seen)); {
+		last = r.lastStamp.Load()
+	}
+}
+
+func (r *replicator) sync(ctx context.Context) {
+	if r != nil {
+		r.Sync(ctx)
+	}
+}
+
+// holdPlaces keeps sessions from changing nodes until release is called.
+func (r *replicator) holdPlaces() (release func()) {
+	if r == nil {
+		return func() {}
+	}
+	r.moves.RLock()
+	return r.moves.RUnlock
+}
+
+func header(kind op, at stamp, room int) []byte {
+	return binary.AppendUvarint(append(make([]byte, 0, 1+binary.MaxVarintLen64+room), byte(kind)), uint64(at))
+}
+
+func jsonOp(kind op, at stamp, body any) []byte {
+	encoded := encode(body)
+	return append(header(kind, at, len(encoded)), encoded...)
+}
+
+func splitOp(payload []byte) (kind op, at stamp, body *mesh.Reader) {
+	if len(payload) == 0 {
+		return 0, 0, new(mesh.Reader)
+	}
+	body = &mesh.Reader{Rest: payload[1:]}
+	return op(payload[0]), stamp(body.Uint()), body
+}
+
+// broadcast tells all nodes. With topics, the caller holds r.moves.
+func (r *replicator) broadcast(kind op, topics []mesh.Topic, at stamp, body any) {
+	if r == nil {
+		return
+	}
+	nodes := r.Peers()
+	if len(topics) > 0 {
+		nodes = append(slices.Clip(nodes), r.self)
+	}
+	r.send(nodes, topics, jsonOp(kind, at, body))
+}
+
+func (r *replicator) send(nodes []string, topics []mesh.Topic, payload []byte) {
+	r.Send(nodes, topics, payload)
+	r.hold(r.self, mesh.Entry{Topics: topics, Payload: payload})
+}
+
+// forward sends a letter once to each node that has a recipient.
+func (r *replicator) forward(t *tenant, l *letter) {
+	fields := [...]string{t.id, l.kind, l.sender.Type, l.sender.SessionID, l.sender.UserID, l.target}
+	size := len(l.data) + 2*len(fields) + binary.MaxVarintLen32
+	for _, field := range fields {
+		size += len(field)
+	}
+	payload := header(opLetter, r.stamp(), size)
+	for _, field := range fields {
+		payload = mesh.AppendBytes(payload, field)
+	}
+	kind := l.sender.Type
+	if kind == signaling.ToCall {
+		kind = signaling.ToRoom
+	}
+	r.send(l.elsewhere, []mesh.Topic{t.topic(kind, l.target)}, mesh.AppendBytes(payload, []byte(l.data)))
+}
+
+// Apply implements mesh.Node.
+func (r *replicator) Apply(origin string, entry mesh.Entry) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			r.hub.log.Error("bug: another node's entry caused a panic", "panic", fmt.Sprint(cause), "stack", string(debug.Stack()))
+		}
+	}()
+	kind, at, body := splitOp(entry.Payload)
+	r.witness(at)
+	if kind == opLetter || kind == opNotice {
+		r.moves.RLock()
+		defer r.moves.RUnlock()
+	} else {
+		r.moves.Lock()
+		defer r.moves.Unlock()
+	}
+	if r.left {
+		return
+	}
+	r.hold(origin, entry)
+	switch kind {
+	case opRecord, opTransient:
+		r.mergeState(kind, body.Rest)
+	case opInventory:
+		r.prune(origin, body.Rest)
+	case opHandover:
+		r.acceptHandover(origin, body.Rest)
+	case opClaim:
+		r.answerClaim(origin, body.Rest)
+	case opCatchUp:
+		r.acceptCatchUp(origin, body)
+	default:
+		except := r.awaiting[origin]
+		if kind != opLetter {
+			except = maps.Clone(except) // a room may keep a notice for later
+		}
+		r.deliver(entry.Payload, scope{origin: origin, except: except})
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.applied[origin] = max(r.applied[origin], entry.Seq)
+}
+
+// deliver passes an entry's frames to the sessions in scope. The caller holds r.moves.
+func (r *replicator) deliver(payload []byte, scope scope) {
+	kind, at, body := splitOp(payload)
+	scope.at = at
+	switch kind {
+	case opLetter:
+		r.deliverLetter(body, scope)
+	case opNotice:
+		n := &notice{at: at, scope: scope}
+		if r.decode(body.Rest, n) && n.Request != nil && n.parse() == nil {
+			if n.tenant = r.hub.tenants.load(n.Backend); n.tenant != nil {
+				n.apply()
+			}
+		}
+	case opRoomFrame:
+		var message roomFrameOp
+		if !r.decode(body.Rest, &message) {
+			return
+		}
+		if room := r.room(message.Backend, message.RoomID); room != nil {
+			news := sameForAll(&frame{data: message.Frame})
+			news.scope = scope
+			room.publish(news)
+		}
+	case opLeftover:
+		if s := r.hub.sessions.load(body.Text()); s != nil && scope.includes(s) {
+			s.outbox.put(&frame{data: slices.Clone(body.Bytes())})
+		}
+	case opCatchUp: // for a session that had moved on by the time it came
+		r.deliverCatchUp(readCatchUp(body), scope)
+	default:
+	}
+}
+
+func (r *replicator) deliverLetter(body *mesh.Reader, scope scope) {
+	t := r.hub.tenants.load(body.Text())
+	l := letter{kind: body.Text(), sender: signaling.Address{Type: body.Text(), SessionID: body.Text(), UserID: body.Text()},
+		target: body.Text(), data: body.Bytes(), scope: scope}
+	if t == nil || body.Broken {
+		return
+	}
+	var room *room
+	if sender := r.hub.sessions.load(l.sender.SessionID); sender != nil {
+		if m := sender.member.Load(); m != nil {
+			room = m.room
+			room.settleFor(m)
+		}
+	}
+	if toRoom := l.sender.Type == signaling.ToRoom || l.sender.Type == signaling.ToCall; toRoom && (room == nil || room.id != l.target) {
+		if room = t.room(l.target); room == nil {
+			return
+		}
+	}
+	l.deliver(t, room)
+}
+
+func (r *replicator) room(backendID, id string) *room {
+	if t := r.hub.tenants.load(backendID); t != nil {
+		return t.room(id)
+	}
+	return nil
+}
+
+func (r *replicator) decode(data []byte, v any) bool {
+	err := signaling.Decode(data, v)
+	if err != nil {
+		r.hub.log.Error("another node's state is unreadable", "problem", err, "cure", "run releases that can work side by side")
+	}
+	return err == nil
+}
+
+// Missed implements mesh.Node.
+func (r *replicator) Missed(topics []mesh.Topic) {
+	missed := setOf(topics)
+	for s := range r.hub.resumable.values() {
+		if topics == nil || s.concerns(missed) {
+			s.endForLoss()
+		}
+	}
+}
+
+func (s *session) endForLoss() {
+	if !s.away.Load() {
+		s.tenant.hub.log.Warn("session ended: frames from another node could not be recovered", "session", s.id)
+		s.end(byeFrame("", signaling.ByeMessagesLost))
+	}
+}
+
+// topics are those of the entries that may have frames for s.
+func (s *session) topics() []mesh.Topic {
+	t := s.tenant
+	topics := []mesh.Topic{t.topic(signaling.ToSession, s.id)}
+	if s.UserID != "" {
+		topics = append(topics, t.topic(signaling.ToUser, s.UserID))
+	}
+	if m := s.member.Load(); m != nil {
+		topics = append(topics, m.room.topics...)
+	}
+	return topics
+}
+
+func (s *session) concerns(topics map[mesh.Topic]struct{}) bool {
+	return slices.ContainsFunc(s.topics(), func(topic mesh.Topic) bool {
+		_, found := topics[topic]
+		return found
+	})
+}
+
+func setOf[T comparable](items []T) map[T]struct{} {
+	set := make(map[T]struct{}, len(items))
+	for _, item := range items {
+		set[item] = struct{}{}
+	}
+	return set
+}

@@ -1,0 +1,137 @@
+package hub
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"switchboard/signaling"
+)
+
+const (
+	fetchTimeout = 8 * time.Second
+	// How long before its node's last sign of life, or its own detaching, a
+	// client may have stopped getting frames.
+	beforeCrash  = time.Second
+	beforeDetach = 3 * time.Second
+)
+
+// fetch brings a session here for a client that wants to resume it.
+func (r *replicator) fetch(ctx context.Context, s *session, received *uint64) *signaling.Error {
+	ctx, cancel := context.WithTimeout(ctx, fetchTimeout)
+	defer cancel()
+	for asked := false; ; asked = !asked {
+		r.moves.RLock()
+		s.tenant.mu.Lock()
+		node, ended, a := s.node, s.ended, s.arrival
+		s.tenant.mu.Unlock()
+		r.moves.RUnlock()
+		var arrived chan struct{}
+		switch responsive, _ := r.Responsive(node); {
+		case ended:
+			return noSuchSession()
+		case !s.away.Load():
+			return nil
+		case r.hub.stopping.Load():
+			return stopping()
+		case a != nil:
+			arrived = a.done
+		case node == r.self, asked:
+		case responsive:
+			ask := release{s.resumeKey[:], received, stampOf(r.hub.clock.Now().Add(fetchTimeout))}
+			reply, _ := r.Call(ctx, node, serviceRelease, encode(&ask))
+			if refusal := new(signaling.Error); len(reply) > 0 && r.decode(reply, refusal) {
+				return refusal
+			}
+			continue
+		case r.Connected():
+			r.seize(ctx, node, []*session{s}, nil, false)
+			continue
+		}
+		select {
+		case <-arrived:
+		case <-time.After(20 * time.Millisecond):
+		case <-ctx.Done():
+			return signaling.Errorf(signaling.CodeInternalError, "The session is on a node that cannot be reached now; try again.")
+		}
+	}
+}
+
+// seize takes sessions from a node that does not answer: exactly if it has left
+// a will, and else from what the other nodes have kept.
+func (r *replicator) seize(ctx context.Context, node string, sessions []*session, will *parcel, dead bool) {
+	known := map[string]uint64{}
+	r.moves.RLock()
+	for _, s := range sessions {
+		if s.node == node {
+			known[s.id] = s.epoch
+		}
+	}
+	r.moves.RUnlock()
+	epochs, _ := r.Claim(ctx, node, dead, known) // the cluster logs its outages; the callers try again
+	if len(epochs) == 0 {
+		return
+	}
+	_, lastHeard := r.Responsive(node)
+	lastSeen := stampOf(r.hub.clock.Now().Add(-time.Since(lastHeard)))
+	r.moves.Lock()
+	defer r.moves.Unlock()
+	if will != nil {
+		r.arrive(node, will, epochs, true)
+	}
+	// Those that had been detached have missed more, each from its own time on.
+	attached := slices.DeleteFunc(slices.Clone(sessions), func(s *session) bool {
+		s.tenant.mu.Lock()
+		detached := s.detached
+		s.tenant.mu.Unlock()
+		if detached != 0 {
+			since := detached.minus(beforeDetach)
+			r.beginArrival(&arrival{claim: claim{From: node, Since: since}, knownUntil: since, fromDeadNode: dead}, []*session{s}, epochs)
+		}
+		return detached != 0
+	})
+	r.beginArrival(&arrival{claim: claim{From: node}, knownUntil: lastSeen.minus(beforeCrash), fromDeadNode: dead}, attached, epochs)
+}
+
+// Inherit implements mesh.Node.
+func (r *replicator) Inherit(ctx context.Context, node string, will []byte) (done bool) {
+	var p *parcel
+	if will != nil {
+		if p = new(parcel); !r.decode(will, p) || p.Format != recordFormat {
+			return false
+		}
+	}
+	r.moves.Lock()
+	if p != nil {
+		for _, item := range p.Sessions {
+			r.merge(item.Record)
+		}
+	}
+	orphans := r.sessionsOf(node)
+	var unserved []*arrival
+	for _, a := range r.arrivals {
+		if _, waiting := a.waiting[node]; waiting && a.From != node {
+			unserved = append(unserved, a)
+		}
+	}
+	r.moves.Unlock()
+	r.catchUpFromJournal(ctx, unserved...)
+	if len(orphans) > 0 && !r.hub.stopping.Load() {
+		r.seize(ctx, node, orphans, p, true)
+	}
+	return len(orphans) == 0
+}
+
+// Forget implements mesh.Node.
+func (r *replicator) Forget(node string) {
+	r.moves.Lock()
+	defer r.moves.Unlock()
+	delete(r.awaiting, node)
+	for _, a := range r.arrivals {
+		delete(a.waiting, node)
+		r.retireArrival(a)
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	delete(r.applied, node)
+}

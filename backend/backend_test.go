@@ -202,6 +202,7 @@ func TestTokenChecks(t *testing.T) {
 		code   string
 	}{
 		"guest":                 {Object{"sub": nil, "userdata": []any{}}, ""},
+		"deep user data":        {Object{"userdata": Parse(strings.Repeat(`{"a":`, 70) + "1" + strings.Repeat("}", 70))}, "invalid_token"},
 		"other issuer":          {Object{"iss": "https://other.example/"}, ""},
 		"early, within leeway":  {Object{"iat": in(50), "exp": in(110)}, ""},
 		"late, within leeway":   {Object{"iat": in(-100), "exp": in(-40)}, ""},
@@ -303,6 +304,23 @@ func TestUploadedFileCannotPoseAsCapabilities(t *testing.T) {
 		t.Errorf("code %q", code)
 	}
 	f.expectFetches(0)
+}
+
+func TestClientCannotChooseWhichPageOfANextcloudVouchesForIt(t *testing.T) {
+	f := newFixture(t)
+	f.cloud.Change(func(b *Behaviour) {
+		b.Intercept = func(w http.ResponseWriter, r *http.Request) bool {
+			if strings.Contains(r.URL.Path, "/uploads/") {
+				fmt.Fprint(w, `{"type":"auth","auth":{"userid":"admin"}}`)
+			}
+			return strings.Contains(r.URL.Path, "/uploads/")
+		}
+	})
+	for _, path := range []string{"/uploads/x.json", "/public.php/uploads" + TalkEndpoint} {
+		if who, _ := Must(f.registry.Find(f.cloud.URL+path)).Authenticate(t.Context(), signaling.Raw(`{"userid":"alice"}`)); who.UserID != "alice" {
+			t.Errorf("%s vouched for %q", path, who.UserID)
+		}
+	}
 }
 
 func TestBackendClockBehindIsLoggedAsSkew(t *testing.T) {

@@ -118,7 +118,7 @@ func (i *installation) fetchCapabilities(etag string) {
 	cache.fetching, cache.problem, cache.fetched = nil, problem, i.registry.clock.Now()
 	lifetime := minCacheTime
 	if problem == nil {
-		if !unchanged {
+		if i.wasTalk.Store(true); !unchanged {
 			cache.current, cache.etag = fetched, answer.header.Get("ETag")
 		}
 		lifetime, cache.mustRevalidate = cachePolicy(answer.header)

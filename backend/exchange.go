@@ -19,6 +19,7 @@ import (
 
 const (
 	maxAnswerBytes = 8 << 20
+	maxAnswerDepth = 64
 	// Talk's own setup check allows this much.
 	maxSkew  = 45 * time.Second
 	skewCure = "run NTP on both machines"
@@ -137,7 +138,7 @@ func (a *answer) decode(v any) *failure {
 			Data signaling.Raw `json:"data"`
 		} `json:"ocs"`
 	}
-	if err := signaling.Decode(data, &envelope); err != nil {
+	if err := signaling.DecodeShallow(data, &envelope, maxAnswerDepth); err != nil {
 		return unreadable(fmt.Sprintf("status %d: %v", a.status, err))
 	}
 	if ocs := envelope.OCS; ocs != nil {

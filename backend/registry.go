@@ -191,18 +191,21 @@ func (r *Registry) home(b *Backend) Site {
 func (r *Registry) site(match prefix, at location) Site {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	shared := cached(r.installations, match.backend.ID+" "+at.base, func() *installation {
-		return &installation{
-			registry: r,
-			backend:  match.backend,
-			base:     at.base,
-			host:     cached(r.hosts, at.host, func() *host { return newHost(r.config.ConnectionsPerHost) }),
-			// Below a script (public.php/dav/…) lie users' files, which could
-			// pose as capabilities with a key of the uploader's choice.
-			belowScript: strings.Contains(strings.ToLower(at.base[len(match.url):]), ".php/"),
+	return Site{r.installation(match, at), at.endpoint}
+}
+
+func (r *Registry) installation(match prefix, at location) *installation {
+	return cached(r.installations, match.backend.ID+" "+at.base, func() *installation {
+		i := &installation{
+			registry: r, backend: match.backend, base: at.base,
+			host: cached(r.hosts, at.host, func() *host { return newHost(r.config.ConnectionsPerHost) }),
 		}
+		if added := at.base[len(match.url):]; added != "" {
+			i.configured = r.installation(match, location{host: at.host, base: match.url})
+			i.belowScript = strings.Contains(strings.ToLower(added), ".php/")
+		}
+		return i
 	})
-	return Site{shared, at.endpoint}
 }
 
 func cached[T any](cache map[string]*T, key string, create func() *T) *T {

@@ -3,6 +3,7 @@ package backend
 import (
 	"context"
 	"net/http"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -19,11 +20,15 @@ type Site struct {
 
 // installation is what all sites with one base URL share.
 type installation struct {
-	registry    *Registry
-	backend     *Backend
-	base        string
-	host        *host
+	registry *Registry
+	backend  *Backend
+	base     string
+	host     *host
+	// configured is set if a client has added to the configured URL. Below a script
+	// (public.php/dav/…) lie users' files, which could pose as capabilities or replies.
+	configured  *installation
 	belowScript bool
+	wasTalk     atomic.Bool
 	skew        atomic.Int64 // seconds that its clock is ahead of ours
 
 	mu           sync.Mutex
@@ -134,12 +139,18 @@ func (s Site) post(ctx context.Context, request *signaling.BackendRequest) (*sig
 }
 
 func (s Site) endpoint(ctx context.Context) string {
-	switch known := s.knownCapabilities(ctx); {
-	case known == nil:
-		return s.fallback
+	known := s.knownCapabilities(ctx)
+	switch {
 	case known.has("signaling-v3"):
 		return s.base + endpointV3
-	default:
+	case known != nil:
 		return s.base + endpointV1
 	}
+	// Within a Nextcloud, a client must not choose which page vouches for it.
+	if outer := s.configured; outer != nil && (s.belowScript || !strings.HasPrefix(s.fallback, s.base+talkPath)) {
+		if outer.knownCapabilities(ctx); outer.wasTalk.Load() {
+			return Site{outer, outer.base + endpointV3}.endpoint(ctx)
+		}
+	}
+	return s.fallback
 }

@@ -10,7 +10,6 @@ import (
 	"errors"
 	"strings"
 	"time"
-	"unicode/utf8"
 
 	"github.com/golang-jwt/jwt/v5"
 
@@ -43,7 +42,7 @@ func (i *installation) VerifyToken(ctx context.Context, token string) (Identity,
 	case errors.Is(err, errNoKey):
 		i.reportMissingKey()
 		return Identity{}, signaling.Errorf(signaling.CodeInvalidToken, "The backend's key for tokens is not available.")
-	case err != nil || !utf8.Valid(parsed.UserData):
+	case err != nil || (parsed.UserData != nil && signaling.DecodeShallow(parsed.UserData, new(signaling.Raw), maxAnswerDepth) != nil):
 		return Identity{}, signaling.Errorf(signaling.CodeInvalidToken, "The token is malformed, or not signed by the backend.")
 	}
 	if refusal := i.checkTimes(parsed); refusal != nil {

@@ -33,6 +33,7 @@ type conn struct {
 	sent     uint64    // the last frame that was in a reply
 	sentAt   time.Time // of the last reply with frames
 	complete bool      // frames holds the last one
+	endedAt  time.Time
 	gone     bool
 	parked   chan struct{} // closed to end the parked poll; nil if there is none
 	expiry   clock.Deadline
@@ -82,11 +83,17 @@ func (c *conn) take() {
 	for _, frame := range c.frames[before:] {
 		c.bytes += len(frame)
 	}
-	c.complete = ending != hub.Open
+	if ending != hub.Open {
+		c.complete, c.endedAt = true, c.server.config.Clock.Now()
+	}
 }
 
 func (c *conn) expectPoll() {
-	c.expiry.Set(c.server.config.Clock, &c.mu, dropAfter, func() { c.dropLocked(false) })
+	wait := dropAfter
+	if c.complete {
+		wait = min(wait, hub.PartingTime-c.server.config.Clock.Now().Sub(c.endedAt))
+	}
+	c.expiry.Set(c.server.config.Clock, &c.mu, wait, func() { c.dropLocked(false) })
 }
 
 func (c *conn) endParkedPoll() {

@@ -25,12 +25,8 @@ func (c *conn) poll(ctx context.Context, ack uint64, wait time.Duration) reply {
 		return refuse(http.StatusConflict, signaling.CodeInvalidAck,
 			`"ack" must be from %d, the last frame acknowledged, to %d, the last one sent.`, c.acked, c.sent)
 	}
-	progress := ack > c.acked
 	c.acknowledge(ack)
 	c.endParkedPoll()
-	if c.complete && !progress && c.expiry.IsSet() {
-		return c.nextFrames() // an ended connection is not kept by asking again
-	}
 	c.expiry.Stop()
 	if c.bytes < maxReplyBytes {
 		c.take()

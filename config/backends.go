@@ -71,7 +71,7 @@ func readBackend(s *settings, section string) Backend {
 func readListed(ids value, commonSecret string) (list []Backend) {
 	s := ids.settings
 	var seen []string
-	for _, id := range strings.FieldsFunc(ids.raw, func(r rune) bool { return r == ',' || r == '\n' }) {
+	for _, id := range strings.Split(ids.text(), ",") {
 		if id = strings.ToLower(trim(id)); id == "" || slices.Contains(seen, id) {
 			continue
 		}

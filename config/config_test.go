@@ -147,6 +147,11 @@ func TestErrorsNameFileLineAndCure(t *testing.T) {
 		{"[cloud]\nurls = cloud.example", ":2:", "[cloud] urls", "https://"},
 		{"[cloud]\nurls = https://cloud.example\nsecret hunter2", ":2:", "line 3", "missing ="},
 		{"[clients]\ninternalsecret = first\nhunter2", ":3:", "[clients] internalsecret", "missing ="},
+		{"[http]\nlisten = :1\nhunter2", ":2:", "line 3"},
+		{"[app]\ntrustedproxies = ::1\nhunter2", ":2:", "line 3"},
+		{"[redis]\nurl = redis://:hunter2%@host", ":2:", "percent-encode"},
+		{"[nats]\nurl = http://hunter2@host", ":2:", "nats://"},
+		{"[cluster]\nname = a.b", ":2:", "only letters"},
 		{"[clients]\ninternalsecret = hunter2\xe9", ":2:", "save the file as UTF-8"},
 		{"[clients]\ninternalsecret = %(internalsecret)s", ":2:", "circle"},
 		{"[limits]\noutbox = 1.5 buckets", ":2:", "not a size", "256KiB"},
@@ -172,7 +177,11 @@ func TestErrorsNameFileLineAndCure(t *testing.T) {
 			t.Errorf("a secret is quoted: %s", text)
 		}
 	}
-	_, err := config.Load("/nowhere/server.conf", nil)
+	got, err := config.Load(File(t, "server.conf", minimal+"[backend]\nbackends = cloud\nsecret hunter2"), nil)
+	if text := fmt.Sprint(err, got.Warnings); !strings.Contains(text, "server.conf:8:") || strings.Contains(text, "hunter2") {
+		t.Error(text)
+	}
+	_, err = config.Load("/nowhere/server.conf", nil)
 	HasText(t, fmt.Sprint(err), "/nowhere/server.conf", "no such file", "-config")
 }
 
@@ -183,7 +192,8 @@ func TestWarnings(t *testing.T) {
 		{"[clients]\ninternalsecret = $(UNSET)", ":7:", "UNSET", "not set"},
 		{"[clients]\ninternalsecret = %(unset)s", ":7:", `"unset"`},
 		{"[clients]\ninternalsecret hunter2==", ":7:", "nearest is [clients] internalsecret"},
-		{"[http]\nlistn = :1", ":7:", "nearest is [http] listen"},
+		{"[clients]\ninternalsecret =\nhunter2==", ":8:", "not a known key"},
+		{"[http]\nlistn = :1", ":7:", "listn", "nearest is [http] listen"},
 		{"[htp]\nlisten = :1", ":7:", "nearest is [http] listen"},
 		{"[app]\ninternalsecret = hunter2", ":7:", "nearest is [clients] internalsecret"},
 		{"[app]\ndebug = ture", ":7:", "true or false"},

@@ -38,7 +38,7 @@ func readListener(s *settings, section string) Listener {
 			_, err = strconv.ParseUint(port, 10, 16)
 		}
 		if err != nil && !strings.HasPrefix(address, "/") {
-			listen.fail(fmt.Sprintf("has %.60q, which is no address", address),
+			listen.fail("has "+listen.quote(address)+", which is no address",
 				listen.cureFor(address, "write host:port, such as 127.0.0.1:8080 or [::]:8080, or the absolute path of a Unix socket"))
 			break
 		}

@@ -76,3 +76,8 @@ func wideEncoding(data []byte) encoding.Encoding {
 func isBlank(r rune) bool { return unicode.IsSpace(r) || unicode.Is(unicode.Cf, r) }
 
 func trim(text string) string { return strings.TrimFunc(text, isBlank) }
+
+func firstLine(text string) string {
+	first, _, _ := strings.Cut(text, "\n")
+	return first
+}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"maps"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -29,7 +30,7 @@ func warnOfUnknown(s *settings) {
 			unlisted[e.section] = true
 			s.warn(s.at(e.line), fmt.Sprintf("[%s] is not listed as a backend, so it is ignored", e.section), "add it to [backend] backends")
 		default:
-			s.warn(s.at(e.line), fmt.Sprintf("[%s] %s is not a known key", e.section, printable(e.key)),
+			s.warn(s.at(e.line), fmt.Sprintf("[%s] %s is not a known key", e.section, printableKey(e)),
 				fmt.Sprintf("the nearest is %s", nearestKey(e.name, known)))
 		}
 	}
@@ -50,12 +51,14 @@ func (s *settings) refersTo(variable string) bool {
 	return false
 }
 
-// printable cuts a key at its first space: in "secret abc=", the rest is the secret.
-func printable(key string) string {
-	if first, _, cut := strings.Cut(strings.ReplaceAll(key, "\t", " "), " "); cut {
-		key = first + " …"
+var keyLike = regexp.MustCompile(`^[a-z_.-]{1,32}[0-9]?$`)
+
+// printableKey hides what may be a secret on a line of its own, or after a key that lacks its =.
+func printableKey(e *entry) string {
+	if !keyLike.MatchString(e.key) || strings.Trim(e.text, "=") == "" {
+		return "the start of this line"
 	}
-	return fmt.Sprintf("%.32s", key)
+	return e.key
 }
 
 // nearestKey weighs the key above the section, so that it also finds a key

@@ -8,7 +8,7 @@ import (
 // checkUnsupported refuses what this server cannot honour, and points out what it ignores.
 func checkUnsupported(s *settings) {
 	if kind := s.get("backend", "backendtype"); !strings.EqualFold(kind.text(), "static") && kind.raw != "" {
-		kind.fail(fmt.Sprintf("= %.20s is not supported", kind.raw), "remove it, and list the backends in [backend] backends")
+		kind.fail(fmt.Sprintf("= %.20s is not supported", firstLine(kind.raw)), "remove it, and list the backends in [backend] backends")
 	}
 	checkMedia(s)
 	if v := s.get("builtin", "enabled"); v.boolean() {
@@ -51,6 +51,6 @@ func checkMedia(s *settings) {
 			url.fail("names a Janus media server, which is not supported", cure)
 		}
 	default:
-		kind.fail(fmt.Sprintf("= %.20s is not supported", kind.raw), cure)
+		kind.fail(fmt.Sprintf("= %.20s is not supported", firstLine(kind.raw)), cure)
 	}
 }

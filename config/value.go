@@ -31,8 +31,7 @@ func (v value) unreadable(kind, cure string) {
 	if v.continued != 0 {
 		cure = fmt.Sprintf("line %d counts as part of it: %s", v.continued, commentCure)
 	}
-	first, _, _ := strings.Cut(v.raw, "\n") // the rest could be a secret that lacks its =
-	if what := fmt.Sprintf("is %.40q, which is not %s", first, kind); v.section == "limits" {
+	if what := fmt.Sprintf("is %s, which is not %s", v.quote(firstLine(v.raw)), kind); v.section == "limits" {
 		v.fail(what, cure)
 	} else {
 		v.warn(what+", so the default applies", cure)
@@ -44,8 +43,7 @@ func (v value) text() string {
 	if v.continued != 0 {
 		v.settings.fail(v.settings.at(v.continued), "the line has no =, so it would become part of "+v.String(), commentCure)
 	}
-	first, _, _ := strings.Cut(v.raw, "\n")
-	return first
+	return firstLine(v.raw)
 }
 
 func (v value) secret() string {
@@ -72,6 +70,14 @@ func (v value) cureFor(item, cure string) string {
 		return fmt.Sprintf("%s; if line %d is not meant to be part of it, %s", cure, v.continued, commentCure)
 	}
 	return cure
+}
+
+// quote shows an item, unless it comes from a stray line, which may be a secret that lacks its =.
+func (v value) quote(item string) string {
+	if !strings.Contains(firstLine(v.raw), item) {
+		return "a word from a later line"
+	}
+	return fmt.Sprintf("%.60q", item)
 }
 
 // list splits at commas and spaces.
@@ -140,7 +146,7 @@ func (v value) networks() (networks []netip.Prefix) {
 			network, err = addr.Prefix(addr.BitLen())
 		}
 		if err != nil {
-			v.fail(fmt.Sprintf("lists %.60q, which is no IP address or range", item), v.cureFor(item, "write them as in 192.0.2.7, 10.0.0.0/8"))
+			v.fail("lists "+v.quote(item)+", which is no IP address or range", v.cureFor(item, "write them as in 192.0.2.7, 10.0.0.0/8"))
 			break
 		}
 		networks = append(networks, network.Masked())

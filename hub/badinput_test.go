@@ -88,6 +88,14 @@ func TestChatterBeforeHelloEndsTheConnection(t *testing.T) {
 		}
 		c.Send(`{"type":"bye"}`)
 		c.ExpectBye("too_many_requests")
+
+		c = w.dial()
+		for range 3 { // each error repeats 6 KB
+			c.Send(`{"id":"%s","type":"bye"}`, strings.Repeat(`\u0001`, 1000))
+			c.ExpectError("hello_expected")
+		}
+		c.Send(`{"type":"bye"}`)
+		c.ExpectBye("too_many_requests")
 	})
 }
 
@@ -191,6 +199,7 @@ func TestFailingBackendIsNamedInTheLog(t *testing.T) {
 		"HTML":    {answer(503, "text/html", `<h1>Maintenance</h1>`), []string{"unreadable answer", "status 503 with text/html"}},
 		"no data": {answer(404, "application/json", `{"ocs":{"meta":{"statuscode":998},"data":[]}}`), []string{"OCS status 998"}},
 		"cut off": {answer(200, "application/json", `{"ocs":`), []string{"not valid JSON"}},
+		"deep":    {answer(200, "application/json", `{"type":"auth","auth":{"user":`+strings.Repeat("[", 9990)+strings.Repeat("]", 9990)+`}}`), []string{"nested"}},
 		"huge":    {answer(200, "application/json", strings.Repeat(" ", 9<<20)), []string{"larger than 8 MiB"}},
 		"hang-up": {func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) }, []string{"backend unreachable"}},
 		"redirect": {http.RedirectHandler("https://login.example/?secret=1", http.StatusTemporaryRedirect).ServeHTTP,

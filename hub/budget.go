@@ -19,6 +19,7 @@ type budget struct {
 	shed  func()
 
 	used     atomic.Int64
+	parting  atomic.Int64
 	shedding atomic.Bool
 }
 
@@ -51,6 +52,23 @@ func (b *budget) release(frames []*frame, length int) (size int) {
 	}
 	b.used.Add(int64(-freed))
 	return size
+}
+
+// allowParting reports whether an ending connection may take this much unsent
+// data out of the outboxes' budget. Such data has a quarter as much again, until
+// the transports must have let go of it.
+func (h *Hub) allowParting(bytes int) bool {
+	const negligible = 16 << 10
+	b, size := &h.budget, int64(bytes)
+	if bytes <= negligible {
+		return true
+	}
+	if b.parting.Add(size) > b.limit/4 {
+		b.parting.Add(-size)
+		return false
+	}
+	h.clock.AfterFunc(PartingTime, func() { b.parting.Add(-size) })
+	return true
 }
 
 // shedOutboxes ends the sessions that are furthest behind, until a tenth of

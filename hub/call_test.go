@@ -51,7 +51,11 @@ func TestCallListIsAlwaysComplete(t *testing.T) {
 
 		// A list that Talk computed before alice left must not keep her in the call.
 		w.notify("incall", `{"changed":[{"sessionId":"nc-carol","inCall":1,"lastPing":1}],"users":[{"sessionId":"nc-alice","inCall":7,"lastPing":1}]}`)
-		carol.ExpectLike(`{"event":{"target":"participants"}}`)
+		carol.Expect(participants(caller("alice", 0), caller("bob", 3), caller("carol", 1)))
+		w.notify("participants", `{"users":[{"sessionId":"nc-bob","inCall":0,"lastPing":1}]}`)
+		carol.Expect(participants(caller("bob", 3), caller("carol", 1)))
+		w.notify("incall", `{"changed":[{"sessionId":"nc-bob","inCall":7,"lastPing":1}],"users":[{"sessionId":"nc-bob","inCall":3,"lastPing":1}]}`)
+		carol.Expect(participants(caller("bob", 7), caller("carol", 1)))
 		bob.Send(`{"type":"bye"}`)
 		carol.Expect(left("bob"))
 		w.setCall("carol", 3)

@@ -76,14 +76,19 @@ func (r *room) updateParticipants(kind string, changed, users []*participant, at
 	if r.wouldHide(kind, changed) {
 		r.flush()
 	}
-	named := false
+	named, explicit := false, map[*member]bool{}
 	for i, p := range slices.Concat(changed, users) {
 		m := r.byRoomSession[string(p.SessionID)]
+		isChange := i < len(changed)
 		if m == nil {
 			continue
 		}
-		named, m.call.named, m.call.entry = true, true, p
-		isChange := i < len(changed)
+		if isChange {
+			explicit[m] = true
+		} else if explicit[m] && p.InCall != nil && m.call.entry.InCall != nil && *p.InCall != *m.call.entry.InCall {
+			continue
+		}
+		m.call.named, m.call.entry, named = true, p, true
 		if (kind == "incall" && m.takeCallFlags(p.InCall, isChange, at)) || (kind != "incall" && isChange && m.permit(p.Permissions, at)) {
 			altered = append(altered, m)
 		}
@@ -99,13 +104,18 @@ func (r *room) updateParticipants(kind string, changed, users []*participant, at
 	return altered
 }
 
+// contradicts reports whether flags deny what the backend has said in so many
+// words: Talk computes its lists before it posts them, so they can be stale.
+func (m *member) contradicts(flags signaling.CallFlags) bool {
+	return m.call.confirmed && m.inCall() != (flags&signaling.InCall != 0)
+}
+
 // takeCallFlags reports whether a backend's entry was news.
 func (m *member) takeCallFlags(flags *signaling.CallFlags, isChange bool, at stamp) bool {
 	if flags == nil || at < m.call.changed {
 		return false
 	}
-	contradicts := m.call.confirmed && m.inCall() != (*flags&signaling.InCall != 0)
-	if !isChange && (contradicts || *flags == m.call.flags) {
+	if !isChange && (m.contradicts(*flags) || *flags == m.call.flags) {
 		return false
 	}
 	m.call.confirmed = m.call.confirmed || isChange
@@ -244,7 +254,7 @@ func (m *member) participant(v view, now seconds) participant {
 		p = *m.call.entry
 	}
 	p.SessionID, p.LowerSessionID, p.Permissions = signaling.ID(s.id), "", nil
-	if !m.call.named || p.InCall == nil {
+	if !m.call.named || p.InCall == nil || m.contradicts(*p.InCall) {
 		p.InCall = &m.call.flags
 	}
 	if p.UserID == "" && (m.call.entry == nil || s.UserID == "") {

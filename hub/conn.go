@@ -5,9 +5,11 @@ import (
 	"context"
 	"fmt"
 	"net/netip"
+	"regexp"
 	"runtime/debug"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"switchboard/internal/clock"
 	"switchboard/signaling"
@@ -30,6 +32,9 @@ const (
 	Restarting        // the server is stopping; the client should come back
 )
 
+// PartingTime is how long a transport may try to send an ended connection's last frames.
+const PartingTime = 30 * time.Second
+
 // Conn is the hub's side of one client connection. Receive and Refuse must be
 // called one at a time, and so must Take.
 type Conn struct {
@@ -39,7 +44,7 @@ type Conn struct {
 	session   atomic.Pointer[session] // set once, by a hello
 
 	// The reader's.
-	framesBeforeHello int
+	framesBeforeHello, errorBytes int
 
 	// Under lobby.mu.
 	placeInLobby, placeInNetwork *list.Element
@@ -80,16 +85,23 @@ func (c *Conn) Receive(data []byte) (accepted bool) {
 	return c.handle(signaling.ParseClientFrame(data, c.hub.limits.FrameDepth))
 }
 
-// Refuse stands in for Receive when the transport cannot pass a frame on.
-func (c *Conn) Refuse(refusal *signaling.Error) {
-	c.handle(new(signaling.ClientFrame), refusal)
+// Refuse stands in for Receive when the transport cannot pass a frame on. If
+// what it has of the frame starts with an id, the error carries that.
+func (c *Conn) Refuse(start []byte, refusal *signaling.Error) {
+	request := new(signaling.ClientFrame)
+	if match := leadingID.FindSubmatch(start); match != nil {
+		_ = signaling.Decode(match[1], &request.ID) // else it has none
+	}
+	c.handle(request, refusal)
 }
+
+var leadingID = regexp.MustCompile(`^\s*\{\s*"id"\s*:\s*("[^"\\]{1,256}")`)
 
 func (c *Conn) handle(request *signaling.ClientFrame, refusal *signaling.Error) (accepted bool) {
 	if s := c.session.Load(); s != nil {
 		return s.receive(c, request, refusal)
 	}
-	if c.framesBeforeHello++; c.framesBeforeHello > maxFramesBeforeHello {
+	if c.framesBeforeHello++; c.framesBeforeHello > maxFramesBeforeHello || c.errorBytes > maxErrorBytesBeforeHello {
 		c.finish(Ended, byeFrame("", signaling.ByeTooManyRequests))
 		return true
 	}
@@ -102,7 +114,9 @@ func (c *Conn) handle(request *signaling.ClientFrame, refusal *signaling.Error) 
 	}
 	if refusal != nil {
 		c.hub.log.Debug("frame refused before hello", "address", c.addr, "code", refusal.Code)
-		c.say(errorFrame(request.ID, refusal).data)
+		answer := errorFrame(request.ID, refusal).data
+		c.errorBytes += len(answer)
+		c.say(answer)
 	}
 	return true
 }

@@ -131,7 +131,7 @@ func TestFederationTranslatesActors(t *testing.T) {
 
 	far.notify("disinvite", `{"sessionids":["nc-alice"]}`)
 	alice.Expect(event("roomlist", "disinvite", `{"roomid":"far","reason":"disinvited"}`))
-	alice.Expect(outside)
+	Eventually(t, "the link closing", func() bool { return far.relay.Open() == 0 })
 	w.quiet(alice)
 }
 
@@ -307,6 +307,7 @@ func TestFederatedServerThatBreaksTheProtocolIsDropped(t *testing.T) {
 		"broken JSON": {[]string{`{"type":`}, "protocol_error"},
 		"deep JSON":   {[]string{strings.Repeat("[", 100_000)}, "protocol_error"},
 		"huge frame":  {[]string{strings.Repeat(" ", 5<<20) + "{}"}, "protocol_error"},
+		"tiny values": {[]string{event("room", "join", "[{}"+strings.Repeat(",{}", 1_000_000)+"]")}, "protocol_error"},
 		"flood":       {flood, "protocol_error"},
 		"bye":         {[]string{`{"type":"bye","bye":{"reason":"room_session_reconnected"}}`}, "session_ended"},
 	} {

@@ -69,7 +69,7 @@ func (s *session) rejoin(roomID, roomSessionID string) *signaling.Error {
 	if m == nil || m.room.id != roomID {
 		return nil
 	}
-	if roomSessionID != "" && t.roomSessions[roomSessionID] == nil && !s.away.Load() {
+	if roomSessionID != "" && t.roomSessions[roomSessionID] == nil && m.room.byRoomSession[roomSessionID] == nil && !s.away.Load() {
 		t.relink(m, roomSessionID)
 		s.publish()
 	}

@@ -25,6 +25,7 @@ type Limits struct {
 const (
 	maxFrameBytesBeforeHello = 64 << 10
 	maxFramesBeforeHello     = 100
+	maxErrorBytesBeforeHello = 16 << 10
 	guestJoinTimeout         = 10 * time.Second
 )
 

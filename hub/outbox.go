@@ -221,8 +221,12 @@ func (o *outbox) close(how Ending, farewell []byte) {
 func (o *outbox) closeLocked(how Ending, farewell []byte) {
 	if o.conn != nil {
 		var last [][]byte
+		size := 0
 		for _, f := range o.frames[o.taken-o.confirmed:] {
-			last = append(last, f.data)
+			last, size = append(last, f.data), size+len(f.data)
+		}
+		if !o.session.tenant.hub.allowParting(size) {
+			last, how, farewell = nil, Ended, byeFrame("", signaling.ByeSlowConsumer)
 		}
 		if farewell != nil {
 			last = append(last, farewell)

@@ -155,7 +155,7 @@ func TestLastFramesComeWithClosed(t *testing.T) {
 		Equal(t, p.expect("GET", "/poll?ack=2", "", 200, `{}`), `{"seq":3,"frames":[{"id":"b","type":"bye","bye":{}}],"closed":true}`)
 	}
 	p.send(3, 404, message(toSession("alice"), "too late"))
-	for range 2 { // asking again does not keep an ended connection
+	for range 4 { // asking again does not keep an ended connection for ever
 		p.w.linkClock.Advance(8 * time.Second)
 		p.Request("GET", "/poll?ack=2", "")
 	}
@@ -256,4 +256,14 @@ func TestAbandonedPollStartsTheDropTimer(t *testing.T) {
 	Eventually(t, "the server noticing", func() bool { return p.w.linkClock.Started() > timers })
 	p.w.linkClock.Advance(15 * time.Second)
 	p.w.log.Await("session detached", "healthy=false")
+}
+
+func TestEndedConnectionsCannotHoardTheirBacklog(t *testing.T) {
+	p := newPoller(t, limits(hub.Limits{AllOutboxesBytes: 1 << 20}))
+	for range 3 {
+		p.alice.Send(message(toSession("bob"), strings.Repeat("x", 100_000)))
+	}
+	p.alice.Sync()
+	p.send(2, 204, `{"type":"bye"}`)
+	p.expect("GET", "/poll?ack=2", "", 200, `{"frames":[{"bye":{"reason":"slow_consumer"}}],"closed":true}`)
 }

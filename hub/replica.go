@@ -68,12 +68,16 @@ func (r *replicator) Introduce(peer string) {
 		t.mu.Lock()
 		defer t.mu.Unlock() // all, until the inventory is sent
 	}
-	ids := []string{}
+	var records []*record
 	for _, s := range r.sessionsOf(r.self) {
 		for _, s := range s.withVirtuals() {
-			send(opRecord, s.record())
-			ids = append(ids, s.id)
+			records = append(records, s.record())
 		}
+	}
+	ids := []string{}
+	for _, rec := range inOrderOfJoining(records) {
+		send(opRecord, rec)
+		ids = append(ids, rec.ID)
 	}
 	send(opInventory, ids)
 	for t := range r.hub.tenants.values() {
@@ -148,10 +152,9 @@ func (r *replicator) Load(values [][]byte) {
 			changes = append(changes, body.Rest)
 		}
 	}
-	slices.SortFunc(records, func(a, b *record) int { return cmp.Compare(a.loadOrder(), b.loadOrder()) })
 	r.moves.Lock()
 	defer r.moves.Unlock()
-	for _, rec := range records {
+	for _, rec := range inOrderOfJoining(records) {
 		r.merge(rec)
 	}
 	for _, change := range changes {
@@ -159,15 +162,19 @@ func (r *replicator) Load(values [][]byte) {
 	}
 }
 
-// loadOrder is the order of joining, but with virtual sessions after their owners.
-func (rec *record) loadOrder() stamp {
-	switch {
-	case rec.Virtual != nil:
-		return 1 << 62
-	case rec.Member != nil:
-		return rec.Member.Joined
+// inOrderOfJoining sorts records, but puts virtual sessions after their owners.
+func inOrderOfJoining(records []*record) []*record {
+	rank := func(rec *record) stamp {
+		switch {
+		case rec.Virtual != nil:
+			return 1 << 62
+		case rec.Member != nil:
+			return rec.Member.Joined
+		}
+		return 0
 	}
-	return 0
+	slices.SortFunc(records, func(a, b *record) int { return cmp.Compare(rank(a), rank(b)) })
+	return records
 }
 
 // mergeState needs r.moves, as does the rest of this file.

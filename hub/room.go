@@ -117,7 +117,7 @@ func (t *tenant) discard(r *room) {
 }
 
 func (t *tenant) link(m *member) {
-	if m.roomSessionID == "" {
+	if phone := m.room.byRoomSession[m.roomSessionID]; m.roomSessionID == "" || (phone != nil && phone.session.virtual != nil) {
 		return
 	}
 	m.room.byRoomSession[m.roomSessionID] = m

@@ -85,7 +85,10 @@ func TestVirtualSession(t *testing.T) {
 			return false
 		})
 
-		w.drain(alice)
+		w.drain(alice, bob)
+		bob.Send(joinFrame("r", "$phone")) // must not take over its id
+		bob.ExpectError("already_joined")
+		w.settle()
 		w.notify("disinvite", `{"sessionids":["$phone"]}`)
 		bridge.ExpectLike(`{"control":{"recipient":{"type":"session","sessionid":"line"},"data":{"type":"hangup","hangup":{"reason":"disinvited"}}}}`)
 		w.quiet(alice)

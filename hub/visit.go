@@ -47,8 +47,8 @@ type VisitingClient interface {
 	// state is for Restore after a crash.
 	Entered(roomID, roomSessionID string, state []byte)
 	// Ended says that the session is in the remote room no more, and why if
-	// that is a fault.
-	Ended(cause *signaling.Error)
+	// that is a fault. Unless it has been told, the client gets an empty room.
+	Ended(cause *signaling.Error, told bool)
 }
 
 // visit is a session's stay on another server.
@@ -112,7 +112,7 @@ func (v *visit) revive() {
 		v.remote, err = h.federation.Restore(s.asVisitor(), state)
 	}
 	if err != nil || v.remote == nil {
-		v.end(signaling.Errorf(signaling.CodeFederationError, "The link to the other server did not survive a change of node."))
+		v.end(signaling.Errorf(signaling.CodeFederationError, "The link to the other server did not survive a change of node."), false)
 		return
 	}
 	v.remote.Start(v)
@@ -153,22 +153,24 @@ func (v *visit) Entered(roomID, roomSessionID string, state []byte) {
 	}
 }
 
-func (v *visit) Ended(cause *signaling.Error) {
+func (v *visit) Ended(cause *signaling.Error, told bool) {
 	v.session.tenant.mu.Lock()
 	defer v.session.tenant.mu.Unlock()
 	if !v.closed {
-		v.end(cause)
+		v.end(cause, told)
 	}
 }
 
-func (v *visit) end(cause *signaling.Error) {
+func (v *visit) end(cause *signaling.Error, told bool) {
 	s := v.session
 	v.close()
 	s.publish()
 	if cause != nil {
 		s.outbox.put(errorFrame("", cause))
 	}
-	s.outbox.put(roomFrame("", signaling.Room{}))
+	if !told {
+		s.outbox.put(roomFrame("", signaling.Room{}))
+	}
 	s.expectJoin()
 }
 

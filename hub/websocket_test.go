@@ -188,3 +188,17 @@ func TestPlainRequestForTheWebSocketNamesTheCause(t *testing.T) {
 		t.Errorf("status %d", status)
 	}
 }
+
+func TestPongsThatConfirmNothingKeepNoLinkAlive(t *testing.T) {
+	w := frozenLinks(t)
+	bob := w.loginPinged("bob", w.url())
+	bob.deaf.Store(true)
+	w.pingAfter(bob, 2*time.Second)
+	w.linkClock.Advance(20 * time.Second)
+	if err := bob.Link.(*WebSocket).WriteControl(websocket.PongMessage, make([]byte, 8), time.Time{}); err != nil {
+		t.Fatal(err)
+	}
+	bob.Sync()
+	w.linkClock.Advance(15 * time.Second)
+	w.log.Await("session detached", "healthy=false")
+}

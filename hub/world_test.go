@@ -2,17 +2,21 @@ package hub_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
 	"net/http/httptest"
 	"net/netip"
 	"net/url"
+	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
 
+	"github.com/redis/go-redis/v9/logging"
 	"go.uber.org/goleak"
 
 	"switchboard/backend"
@@ -27,7 +31,10 @@ import (
 
 const internalSecret = "the-internal-secret"
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) {
+	logging.Disable()
+	goleak.VerifyTestMain(m)
+}
 
 // world is a server with its backend, and the clients of one test.
 type world struct {
@@ -39,7 +46,9 @@ type world struct {
 	cloud      *Cloud
 	otherCloud *Cloud
 	names      *Names
-	nodes      []*node
+	config     hub.Config
+	services   *clusterServices
+	nodes      []*node // those that run
 	turn       atomic.Int64
 	http       *http.Client
 }
@@ -48,16 +57,20 @@ type world struct {
 type setup struct {
 	name  string
 	polls bool
+	size  int // in a cluster; 0 for one node without
 }
 
 var (
 	plainSetup   = setup{name: "websocket"}
 	pollingSetup = setup{name: "polling", polls: true}
+	clusterSetup = setup{name: "cluster", size: 2}
 )
 
 type node struct {
 	*httptest.Server
-	hub *hub.Hub
+	hub        *hub.Hub
+	membership *membership // nil without a cluster
+	stop       func()
 }
 
 type option func(*world, *hub.Config)
@@ -67,7 +80,7 @@ func limits(l hub.Limits) option { return func(_ *world, c *hub.Config) { c.Limi
 // everywhere runs a protocol test in each setup.
 func everywhere(t *testing.T, test func(*world), options ...option) {
 	t.Parallel()
-	for _, s := range []setup{plainSetup, pollingSetup} {
+	for _, s := range []setup{plainSetup, pollingSetup, clusterSetup, {name: "cluster-polling", polls: true, size: 2}} {
 		t.Run(s.name, func(t *testing.T) {
 			t.Parallel()
 			test(newWorld(t, s, options...))
@@ -88,7 +101,12 @@ func newWorld(t *testing.T, s setup, options ...option) *world {
 	for _, apply := range options {
 		apply(w, &config)
 	}
-	w.nodes = append(w.nodes, w.startNode(config))
+	if w.config = config; s.size > 0 && w.services == nil {
+		w.services = startServices(w)
+	}
+	for range max(1, s.size) {
+		w.startNode()
+	}
 	return w
 }
 
@@ -107,25 +125,36 @@ func (w *world) federate(config *hub.Config, settings federation.Config) {
 	})
 }
 
-func (w *world) startNode(config hub.Config) *node {
-	n := &node{hub: Must(hub.New(config))}
+func (w *world) startNode() *node {
+	n, config := new(node), w.config
+	if w.services != nil {
+		n.membership = w.services.join(w)
+		config.Cluster = n.membership.Link()
+	}
+	n.hub = Must(hub.New(config))
 	proxies := []netip.Prefix{netip.MustParsePrefix("127.0.0.1/32")}
 	mux := http.NewServeMux()
 	api.Register(mux, n.hub, api.Config{TrustedProxies: proxies, Log: config.Log, Clock: w.clock})
 	mux.Handle("GET /spreed", api.Announce(n.hub, ws.NewHandler(n.hub, ws.Config{TrustedProxies: proxies, Log: config.Log, Clock: w.linkClock})))
-	polling := comet.New(n.hub, comet.Config{TrustedProxies: proxies, Clock: w.linkClock})
+	polling := comet.New(n.hub, comet.Config{TrustedProxies: proxies, Cluster: config.Cluster, Clock: w.linkClock})
 	mux.Handle("/", polling)
 	n.Server = httptest.NewServer(mux)
-	w.Cleanup(func() {
+	n.stop = sync.OnceFunc(func() {
 		ctx, cancel := context.WithTimeout(context.Background(), Patience)
 		defer cancel()
-		if err := n.hub.Close(ctx); err != nil {
+		w.nodes = slices.DeleteFunc(w.nodes, func(other *node) bool { return other == n })
+		if err := n.hub.Close(ctx); errors.Is(err, context.DeadlineExceeded) {
 			w.Errorf("connections outlived the hub: %v", err)
 		}
 		polling.Close(ctx)
+		if n.membership != nil {
+			n.membership.Close()
+		}
 		n.CloseClientConnections()
 		n.Close()
 	})
+	w.Cleanup(n.stop)
+	w.nodes = append(w.nodes, n)
 	return n
 }
 
@@ -141,7 +170,13 @@ func (w *world) dialAt(serverURL string, header http.Header) *Client {
 
 func (w *world) link(serverURL string, header http.Header) Link {
 	if w.polls {
-		return Must(OpenPolling(header, serverURL))
+		servers := []string{serverURL} // and then every other node in turn, unless it is behind a relay
+		for _, n := range w.nodes {
+			if n.URL != serverURL && slices.ContainsFunc(w.nodes, func(n *node) bool { return n.URL == serverURL }) {
+				servers = append(servers, n.URL)
+			}
+		}
+		return Must(OpenPolling(header, servers...))
 	}
 	return Must(OpenWebSocket(serverURL, header))
 }
@@ -227,7 +262,19 @@ func (w *world) settle(senders ...*Client) {
 	for _, c := range senders {
 		c.Sync()
 	}
+	w.syncNodes()
 	w.clock.Advance(120 * time.Millisecond)
+}
+
+// syncNodes waits for what the nodes have told each other, and for what that has caused.
+func (w *world) syncNodes() {
+	for range 2 {
+		for _, n := range w.nodes {
+			if n.membership != nil {
+				n.membership.Link().Sync(w.Context())
+			}
+		}
+	}
 }
 
 func (w *world) drain(clients ...*Client) {

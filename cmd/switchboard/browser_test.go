@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"fmt"
-	"net"
 	"net/http"
 	"net/http/httptest"
 	"os/exec"
@@ -100,10 +99,7 @@ func startNginx(t *testing.T, upstream string) (url string) {
 			server { listen %s; location /standalone-signaling/ { proxy_pass http://%s/; } }
 		}`, address, upstream))
 	Spawn(t, exec.Command(program, "-e", "stderr", "-p", filepath.Dir(conf), "-c", conf))
-	Eventually(t, "nginx listening", func() bool {
-		conn, err := net.Dial("tcp", address)
-		return err == nil && conn.Close() == nil
-	})
+	AwaitListener(t, address)
 	return "http://" + address + "/standalone-signaling"
 }
 

@@ -27,7 +27,8 @@ const (
 	maxQueuedBytes  = 2 << 20
 	framesPerSecond = 5000
 	frameBurst      = 20_000
-	maxLingering    = 256 // links that wait for the answer to their bye
+	bytesPerFrame   = 2 << 10 // a larger frame counts as several
+	maxLingering    = 256     // links that wait for the answer to their bye
 )
 
 // Config is how other servers are reached.

@@ -52,10 +52,11 @@ type link struct {
 	pumped  chan struct{} // closed when pump has ended
 
 	// Owned by connect, then by pump.
-	client hub.VisitingClient
-	names  names
-	reply  *signaling.ServerFrame // to the last join; nil on a restored link
-	rate   *rate.Limiter
+	client     hub.VisitingClient
+	names      names
+	reply      *signaling.ServerFrame // to the last join; nil on a restored link
+	rate       *rate.Limiter
+	disinvited bool
 
 	mu        sync.Mutex
 	remote    *client.Client // nil after Close
@@ -115,7 +116,7 @@ func (l *link) join(ctx context.Context, remote *client.Client, to destination) 
 
 func (l *link) next(ctx context.Context, remote *client.Client) (client.Event, error) {
 	event, err := remote.Next(ctx)
-	if err == nil && !l.rate.AllowN(l.service.clock.Now(), 1) {
+	if err == nil && !l.rate.AllowN(l.service.clock.Now(), 1+len(event.Raw)/bytesPerFrame) {
 		err = errFlood
 	}
 	return event, cmp.Or(err, ctx.Err())

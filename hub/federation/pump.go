@@ -21,7 +21,7 @@ func (l *link) pump() {
 			cause = signaling.Errorf(signaling.CodeInternalError, "The link to the other server failed.")
 		}
 		if !l.isSuspended() {
-			l.client.Ended(cause)
+			l.client.Ended(cause, l.disinvited)
 		}
 	}()
 	for {
@@ -111,6 +111,8 @@ func (l *link) relay(event client.Event) error {
 	}
 	l.client.Deliver(translated)
 	if e := frame.Event; frame.Type == signaling.TypeEvent && e != nil && e.Target == signaling.TargetRoomList && e.Type == "disinvite" {
+		// Talk's web client replaces its session this way, and must then still know its room.
+		l.disinvited = e.Disinvite == nil || e.Disinvite.Reason != "deleted"
 		return errLeft
 	}
 	return nil

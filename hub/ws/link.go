@@ -50,7 +50,10 @@ func (l *link) start(conn *hub.Conn) {
 }
 
 // Wake implements hub.Transport.
-func (l *link) Wake(hub.Ending) {
+func (l *link) Wake(ending hub.Ending) {
+	if ending != hub.Open {
+		_ = l.socket.SetWriteDeadline(time.Now().Add(hub.PartingTime))
+	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.wakeLocked()

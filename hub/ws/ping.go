@@ -22,6 +22,7 @@ const (
 type pings struct {
 	written    uint64 // frames
 	covered    uint64 // by the last ping
+	answered   uint64 // by the last pong
 	bytesSince int
 	last       time.Time
 	unanswered time.Time // since when a pong is owed; zero if none is
@@ -71,8 +72,11 @@ func (l *link) onPong(payload string) error {
 	l.conn.Confirm(count)
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.pings.unanswered = (time.Time{}); count < l.pings.covered {
-		l.pings.unanswered = l.handler.config.Clock.Now() // the client is still catching up
+	switch p := &l.pings; {
+	case count == p.covered:
+		p.unanswered, p.answered = time.Time{}, count
+	case count > p.answered && count < p.covered: // the client is still catching up
+		p.unanswered, p.answered = l.handler.config.Clock.Now(), count
 	}
 	return nil
 }

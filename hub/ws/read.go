@@ -45,14 +45,14 @@ func (l *link) receive(kind int, message io.Reader) (tooLarge bool, err error) {
 	case err != nil:
 		return false, err
 	case buffer.Len() > limit:
-		l.conn.Refuse(signaling.Errorf(signaling.CodeTooLarge, "A frame may have at most %d bytes.", limit))
+		l.conn.Refuse(buffer.Bytes(), signaling.Errorf(signaling.CodeTooLarge, "A frame may have at most %d bytes.", limit))
 		l.mu.Lock()
 		defer l.mu.Unlock()
 		l.tooLarge = true
 		l.wakeLocked()
 		return true, nil
 	case kind != websocket.TextMessage:
-		l.conn.Refuse(signaling.Errorf(signaling.CodeInvalidFormat, "Invalid format: frames must be text, not binary."))
+		l.conn.Refuse(buffer.Bytes(), signaling.Errorf(signaling.CodeInvalidFormat, "Invalid format: frames must be text, not binary."))
 	default:
 		l.conn.Receive(buffer.Bytes())
 	}

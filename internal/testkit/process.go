@@ -58,3 +58,12 @@ func FreeAddress() string {
 		}
 	}
 }
+
+// AwaitListener returns once something listens at address.
+func AwaitListener(t testing.TB, address string) {
+	t.Helper()
+	Eventually(t, "a listener at "+address, func() bool {
+		conn, err := net.Dial("tcp", address)
+		return err == nil && conn.Close() == nil
+	})
+}

@@ -16,6 +16,8 @@ type Relay struct {
 	mu      sync.Mutex
 	paths   map[*path]struct{}
 	blocked bool
+	targets []string
+	current int
 }
 
 type path struct {
@@ -23,10 +25,11 @@ type path struct {
 	silent         atomic.Bool
 }
 
-// NewRelay forwards connections to target, a host:port or an http URL.
-func NewRelay(t testing.TB, target string) *Relay {
+// NewRelay forwards connections to a target, a host:port or an http URL. With
+// several it is a balancer, and takes the next one that accepts.
+func NewRelay(t testing.TB, targets ...string) *Relay {
 	listener := Must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))
-	r := &Relay{Addr: listener.Addr().String(), URL: "http://" + listener.Addr().String(), paths: map[*path]struct{}{}}
+	r := &Relay{Addr: listener.Addr().String(), URL: "http://" + listener.Addr().String(), paths: map[*path]struct{}{}, targets: targets, current: -1}
 	t.Cleanup(func() {
 		_ = listener.Close()
 		r.Block(true)
@@ -37,14 +40,34 @@ func NewRelay(t testing.TB, target string) *Relay {
 			if err != nil {
 				return
 			}
-			go r.carry(client, strings.TrimPrefix(target, "http://"))
+			go r.carry(client)
 		}
 	}()
 	return r
 }
 
-func (r *Relay) carry(client net.Conn, target string) {
-	server, err := net.Dial("tcp", target) //nolint:noctx // loopback
+func (r *Relay) dial() (server net.Conn, err error) {
+	for range r.targets {
+		r.mu.Lock()
+		r.current = (r.current + 1) % len(r.targets)
+		target := r.targets[r.current]
+		r.mu.Unlock()
+		if server, err = net.Dial("tcp", strings.TrimPrefix(target, "http://")); err == nil {
+			break
+		}
+	}
+	return server, err
+}
+
+// Target returns where the last connection went.
+func (r *Relay) Target() string {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.targets[r.current]
+}
+
+func (r *Relay) carry(client net.Conn) {
+	server, err := r.dial()
 	if err != nil {
 		_ = client.Close()
 		return

@@ -16,6 +16,7 @@
  * @property {number} minBackoff The first pause before an attempt to resume. It doubles, less up to half at random.
  * @property {number} maxBackoff For the first 30 s the pause stays within 1 s.
  * @property {number} giveUpAfter How long to try resuming.
+ * @property {number} framesPerSecond Paces sending, in bursts of four times as many, so that a backlog is not refused as a flood.
  * @property {number} queueLimit Bounds the characters that the server has yet to confirm.
  */
 
@@ -29,7 +30,7 @@
  */
 
 /** @type {Options} */
-const defaults = { transport: "auto", timeout: 10_000, minBackoff: 100, maxBackoff: 8000, giveUpAfter: 120_000, queueLimit: 16 << 20 };
+const defaults = { transport: "auto", timeout: 10_000, minBackoff: 100, maxBackoff: 8000, giveUpAfter: 120_000, framesPerSecond: 900, queueLimit: 16 << 20 };
 
 // While the session probably still exists, a long pause could sleep through its last chance.
 const usualResumeWindow = 30_000;
@@ -268,6 +269,9 @@ export class SignalingClient extends EventTarget {
   #received = 0;
   #outbox = new Outbox();
   #written = 0;
+  #paced = -Infinity; // when the frames so far would have been sent at an even pace
+  /** @type {ReturnType<typeof setTimeout> | undefined} */
+  #writeLater;
   /** @type {WebSocketLink | PollingLink | undefined} */
   #link;
   #pollingFirst = false;
@@ -341,7 +345,7 @@ export class SignalingClient extends EventTarget {
   request(frame) {
     return new Promise((resolve, reject) => {
       const id = `request-${++this.#lastId}`;
-      this.send({ ...frame, id });
+      this.send(Object.assign({ id }, frame, { id })); // first, where the server finds it even in an oversized frame
       this.#requests.set(id, { resolve, reject });
     });
   }
@@ -384,10 +388,18 @@ export class SignalingClient extends EventTarget {
   /** @param {string} text */
   #enqueue(text) {
     this.#outbox.add(text);
-    if (this.#link) {
-      this.#written = this.#outbox.last;
-      this.#link.send(text);
+    this.#write();
+  }
+
+  #write() {
+    const interval = 1000 / this.#options.framesPerSecond;
+    const now = performance.now();
+    this.#paced = Math.max(this.#paced, now - 4000);
+    for (; this.#link && this.#written < this.#outbox.last && this.#paced < now; this.#paced += interval) {
+      this.#link.send(this.#outbox.frames[this.#written++ - this.#outbox.confirmed]);
     }
+    clearTimeout(this.#writeLater);
+    if (this.#link && this.#written < this.#outbox.last) this.#writeLater = setTimeout(() => this.#write(), this.#paced - now);
   }
 
   /** @param {object} hello */
@@ -470,8 +482,8 @@ export class SignalingClient extends EventTarget {
     this.userId = reply.userid ?? this.userId;
     this.features = reply.server?.features ?? this.features;
     this.#received = reply.received ?? 0;
-    this.#outbox.frames.forEach((text) => link.send(text));
-    this.#written = this.#outbox.last;
+    this.#written = this.#outbox.confirmed;
+    this.#write();
     this.#pinged = false;
     this.#heartbeat = setInterval(() => this.#beat(), this.#options.timeout);
     this.#setState("connected");

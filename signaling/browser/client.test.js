@@ -101,6 +101,13 @@ export const onEachTransport = {
     const [alice, bob] = [await login(rig, "alice", rig.serverUrl), await login(rig, "bob", rig.serverUrl)];
     for (const text of ["before", "x".repeat(300_000), "after"]) alice.tell(bob, text);
     equal([await bob.text(), await bob.text(), (await alice.frame()).error.code], ["before", "after", "too_large"]);
+    equal(await refusal(alice.client.join("x".repeat(300_000))), "too_large");
+  },
+
+  async pacesABacklogUnderTheServersLimit(rig) {
+    const [alice, bob] = [await login(rig, "alice", rig.serverUrl), await login(rig, "bob", rig.serverUrl)];
+    for (let i = 0; i < 6500; i++) alice.tell(bob, i);
+    for (let i = 0; i < 6500; i++) equal(await bob.text(), i);
   },
 
   async queueIsBoundedButEmptiesAsTheServerConfirms(rig) {

@@ -18,6 +18,8 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/time/rate"
+
 	"switchboard/signaling"
 )
 
@@ -51,6 +53,9 @@ type Options struct {
 	ReadLimit int
 	// QueueLimit bounds the bytes that the server has yet to confirm; 16 MiB if zero.
 	QueueLimit int
+	// FramesPerSecond paces sending, in bursts of four times as many, so that a
+	// backlog is not refused as a flood. 900 if zero, under the server's default.
+	FramesPerSecond int
 }
 
 // Errors of a Client. Refusals by the server are *signaling.Error.
@@ -80,6 +85,7 @@ type Client struct {
 	received     *uint64 // nil if the count is unknown
 	pollingFirst bool    // a WebSocket got no answer at all, so trying one is slow
 
+	pace   *rate.Limiter
 	inbox  inbox
 	outbox outbox
 
@@ -117,6 +123,7 @@ func newClient(serverURL string, options Options) (*Client, error) {
 		requests: map[string]chan *signaling.ServerFrame{},
 	}
 	c.ctx, c.cancel = context.WithCancelCause(context.Background())
+	c.pace = rate.NewLimiter(rate.Limit(c.options.FramesPerSecond), 4*c.options.FramesPerSecond)
 	c.inbox.init()
 	c.outbox.init(c.options.QueueLimit)
 	return c, nil
@@ -134,6 +141,7 @@ func (o Options) withDefaults() Options {
 	o.GiveUpAfter = cmp.Or(o.GiveUpAfter, 2*time.Minute)
 	o.ReadLimit = cmp.Or(o.ReadLimit, 32<<20)
 	o.QueueLimit = cmp.Or(o.QueueLimit, 16<<20)
+	o.FramesPerSecond = cmp.Or(o.FramesPerSecond, 900)
 	return o
 }
 
@@ -175,7 +183,8 @@ func (c *Client) lastHello() signaling.HelloReply {
 }
 
 // Close sends what is queued, says bye and releases the client. If the server
-// has not confirmed that when ctx ends, the session is left to expire.
+// has not confirmed that when ctx ends, the session is left to expire. If the
+// session was lost with frames unconfirmed, the error wraps ErrSessionLost.
 func (c *Client) Close(ctx context.Context) error {
 	c.mu.Lock()
 	first := !c.closing
@@ -187,6 +196,9 @@ func (c *Client) Close(ctx context.Context) error {
 	}
 	select {
 	case <-c.stopped:
+		if cause := context.Cause(c.ctx); !errors.Is(cause, ErrClosed) && !c.outbox.onlyByeLeft() {
+			return cause
+		}
 		return nil
 	case <-ctx.Done():
 		c.cancel(ErrClosed)

@@ -2,7 +2,9 @@ package client_test
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
+	"fmt"
 	"net"
 	"net/http"
 	"net/http/httptest"
@@ -137,12 +139,16 @@ func TestLossIsReportedWithItsCause(t *testing.T) {
 		relay.Block(true)
 		_ = f.lossOf(impatient)
 		Must(f.dial("alice", f.serverURL, options).Join(f.ctx, "lobby", "same"))
+		f.tell(absent, replaced.SessionID(), "never sent")
 		relay.Block(false)
 		if refusal, ok := errors.AsType[*signaling.Error](f.lossOf(absent)); !ok || refusal.Code != signaling.CodeNoSuchSession {
 			f.Errorf("cause %v", refusal)
 		}
 		if _, err := absent.Join(f.ctx, "lobby", ""); !errors.Is(err, client.ErrSessionLost) {
 			f.Errorf("a request after the loss: %v", err)
+		}
+		if err := absent.Close(f.ctx); !errors.Is(err, client.ErrSessionLost) {
+			f.Errorf("Close hid the loss: %v", err)
 		}
 	})
 }
@@ -157,6 +163,9 @@ func TestOversizedFrameCostsOnlyItself(t *testing.T) {
 		f.expectText(bob, "after")
 		if frame := f.expect(alice, client.Received); frame.Error == nil || frame.Error.Code != signaling.CodeTooLarge {
 			f.Errorf("frame %+v", frame)
+		}
+		if _, err := alice.Join(f.ctx, strings.Repeat("x", 300_000), ""); !strings.Contains(fmt.Sprint(err), signaling.CodeTooLarge) {
+			f.Errorf("an oversized request: %v", err)
 		}
 	})
 }
@@ -198,8 +207,8 @@ func TestDialFailures(t *testing.T) {
 	defer portal.Close()
 	mute := Must(net.Listen("tcp", "127.0.0.1:0"))
 	defer mute.Close()
-	ended, cancel := context.WithTimeout(f.ctx, 50*time.Millisecond)
-	defer cancel()
+	ended, cancel := context.WithCancel(f.ctx)
+	time.AfterFunc(50*time.Millisecond, cancel)
 	stranger := signaling.Hello{Auth: &signaling.Auth{URL: portal.URL, Params: signaling.Raw(`{}`)}}
 	for _, c := range []struct {
 		ctx     context.Context
@@ -218,4 +227,42 @@ func TestDialFailures(t *testing.T) {
 			t.Errorf("%s: %v, want %q", c.url, err, c.says)
 		}
 	}
+}
+
+func TestBacklogIsPacedUnderTheServersLimit(t *testing.T) {
+	f := newFixture(t)
+	alice, bob := f.dial("alice", f.serverURL, client.Options{}), f.dial("bob", f.serverURL, client.Options{})
+	const backlog = 6500 // the server's burst is 5,000
+	for i := range backlog {
+		f.tell(alice, bob.SessionID(), i)
+	}
+	for i := range backlog {
+		f.expectText(bob, i)
+	}
+}
+
+func TestSnapshotMovesASessionToAnotherClient(t *testing.T) {
+	onBothTransports(t, func(f *fixture, options client.Options) {
+		relay := NewRelay(f, f.serverURL)
+		alice, bob := f.dial("alice", relay.URL, options), f.dial("bob", f.serverURL, options)
+		exchange := func(text string) {
+			f.tell(alice, bob.SessionID(), text)
+			f.tell(bob, alice.SessionID(), text)
+		}
+		exchange("before")
+		f.expectText(alice, "before")
+		f.expectText(bob, "before")
+		relay.Silence()
+		exchange("in flight")
+		var snapshot client.Snapshot
+		if err := json.Unmarshal([]byte(JSON(alice.Suspend())), &snapshot); err != nil {
+			f.Fatal(err)
+		}
+		alice = Must(client.Restore(f.serverURL, snapshot, options))
+		defer alice.Close(f.ctx)
+		f.expect(alice, client.Interrupted)
+		f.expect(alice, client.Resumed)
+		f.expectText(alice, "in flight")
+		f.expectText(bob, "in flight")
+	})
 }

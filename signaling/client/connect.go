@@ -1,6 +1,7 @@
 package client
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -13,6 +14,7 @@ import (
 const (
 	helloID              = "hello"
 	maxFramesBeforeHello = 16
+	bytesPerValue        = 24
 	maxFrameDepth        = 128
 )
 
@@ -82,7 +84,7 @@ func (c *Client) connectBy(ctx context.Context, transport Transport, hello *sign
 
 func (c *Client) greet(l link, hello *signaling.Hello) (*signaling.HelloReply, error) {
 	if len(c.options.Require) > 0 {
-		welcome, _, err := readFrame(l)
+		welcome, _, err := c.readFrame(l)
 		if err != nil {
 			return nil, err
 		}
@@ -102,7 +104,7 @@ func (c *Client) greet(l link, hello *signaling.Hello) (*signaling.HelloReply, e
 		return nil, err
 	}
 	for range maxFramesBeforeHello {
-		switch frame, _, err := readFrame(l); {
+		switch frame, _, err := c.readFrame(l); {
 		case err != nil:
 			return nil, err
 		case frame.Error != nil:
@@ -125,10 +127,14 @@ func require(features, announced []string) error {
 	return nil
 }
 
-func readFrame(l link) (*signaling.ServerFrame, []byte, error) {
+func (c *Client) readFrame(l link) (*signaling.ServerFrame, []byte, error) {
 	raw, err := l.read()
 	if err != nil {
 		return nil, nil, err
+	}
+	// A list of tiny values decodes to a hundred times its size.
+	if bytes.Count(raw, []byte(","))+bytes.Count(raw, []byte("{")) > c.options.ReadLimit/bytesPerValue {
+		return nil, nil, fmt.Errorf("%w: it has too many values", ErrBadFrame)
 	}
 	frame := new(signaling.ServerFrame)
 	if err := signaling.DecodeShallow(raw, frame, maxFrameDepth); err != nil {

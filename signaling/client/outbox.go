@@ -87,17 +87,24 @@ func (o *outbox) attach(l link, accepted *uint64) {
 }
 
 // take returns the next frames to write: one, or several of a bounded size.
-func (o *outbox) take() (batch [][]byte) {
+func (o *outbox) take(most int) (batch [][]byte) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	o.dropConfirmed()
 	size := 0
 	for _, frame := range o.frames[o.written-o.confirmed:] {
-		if size += len(frame); size > maxBatchBytes && len(batch) > 0 {
+		if size += len(frame); (size > maxBatchBytes && len(batch) > 0) || len(batch) == most {
 			break
 		}
 		batch = append(batch, frame)
 		o.written++
 	}
 	return batch
+}
+
+func (o *outbox) onlyByeLeft() bool {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	o.dropConfirmed()
+	return len(o.frames) <= 1
 }

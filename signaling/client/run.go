@@ -22,6 +22,8 @@ type Bye struct{ Reason string }
 
 func (b *Bye) Error() string { return fmt.Sprintf("the server said bye: %.100q", b.Reason) }
 
+var errByeAnswered = new(Bye)
+
 // run serves one link after another, until the session ends. l may be nil.
 func (c *Client) run(l link) {
 	defer close(c.stopped)
@@ -43,7 +45,7 @@ func (c *Client) run(l link) {
 			}
 		}
 		c.mu.Lock()
-		if c.closing {
+		if c.closing && (c.outbox.onlyByeLeft() || errors.Is(err, errByeAnswered)) {
 			c.cancel(ErrClosed)
 		}
 		c.mu.Unlock()
@@ -61,7 +63,7 @@ func (c *Client) serve(l link) error {
 	defer l.close()
 	defer cancel()
 	for {
-		frame, raw, err := readFrame(l)
+		frame, raw, err := c.readFrame(l)
 		if err != nil {
 			return err
 		}
@@ -95,8 +97,8 @@ func (c *Client) refuseLocally(sent []byte, refusal *signaling.Error) {
 
 func byeError(bye *signaling.Bye) error {
 	switch {
-	case bye == nil:
-		return new(Bye)
+	case bye == nil || bye.Reason == "":
+		return errByeAnswered
 	case bye.Reason == signaling.ByeSessionResumed:
 		// Nobody else has the resume id: an attempt that was given up has arrived late.
 		return errors.New("an earlier attempt took the session over")
@@ -107,8 +109,8 @@ func byeError(bye *signaling.Bye) error {
 
 func (c *Client) write(ctx context.Context, l link) {
 	for ctx.Err() == nil {
-		if batch := c.outbox.take(); len(batch) > 0 {
-			if l.write(batch) != nil {
+		if batch := c.outbox.take(1 + c.options.FramesPerSecond/10); len(batch) > 0 {
+			if c.pace.WaitN(ctx, len(batch)) != nil || l.write(batch) != nil {
 				return // the reader hears of it, after the frames that have arrived
 			}
 			continue

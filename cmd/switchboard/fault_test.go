@@ -1,0 +1,264 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	. "switchboard/internal/testkit"
+	"switchboard/signaling"
+	"switchboard/signaling/client"
+)
+
+var (
+	faultRounds = flag.Int("fault.rounds", 1, "how often TestClusterSurvivesFaults goes through all faults")
+	faultSeed   = flag.Uint64("fault.seed", 1, "decides their order and their victims")
+)
+
+const faultLease = 3 * time.Second
+
+// talker is a client that keeps sending numbers, and notes what it hears and who is there.
+type talker struct {
+	*client.Client
+	balancer *Relay
+
+	mu     sync.Mutex
+	sent   []time.Time
+	heard  map[string]map[int]bool // numbers by sender
+	roster map[string]bool
+	// Messages from these times may have been known only to a node that was then killed.
+	beforeKills []time.Time
+	lost        error
+}
+
+func (k *talker) listen(ctx context.Context) {
+	for {
+		event, err := k.Next(ctx)
+		k.mu.Lock()
+		switch frame := event.Frame; {
+		case errors.Is(err, client.ErrSessionLost):
+			k.lost = err
+		case frame == nil:
+		case frame.Message != nil:
+			from := frame.Message.Sender.SessionID
+			if k.heard[from] == nil {
+				k.heard[from] = map[int]bool{}
+			}
+			k.heard[from][int(Get(Parse(string(frame.Message.Data)), "n").(float64))] = true
+		case frame.Event != nil:
+			for _, member := range frame.Event.Join {
+				k.roster[member.SessionID] = true
+			}
+			for _, id := range frame.Event.Leave {
+				delete(k.roster, id)
+			}
+		}
+		if k.mu.Unlock(); err != nil {
+			return
+		}
+	}
+}
+
+// speak sends the next number to all the others, in turn through the room and to each one.
+func (k *talker) speak(all []*talker) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	data := Object{"n": len(k.sent)}
+	if k.sent = append(k.sent, time.Now()); len(k.sent)%4 != 0 {
+		_ = k.SendMessage(signaling.Address{Type: signaling.ToRoom}, data) // a failure shows as a missing number
+		return
+	}
+	for _, other := range all {
+		_ = k.SendMessage(signaling.Address{Type: signaling.ToSession, SessionID: other.SessionID()}, data)
+	}
+}
+
+type storm struct {
+	*testing.T
+	*deployment
+	random  *rand.Rand
+	talkers []*talker
+	running sync.WaitGroup
+}
+
+func (s *storm) enter(name string) *talker {
+	k := &talker{heard: map[string]map[int]bool{}, roster: map[string]bool{}}
+	first := s.random.IntN(len(s.addresses))
+	k.balancer = NewRelay(s, slices.Concat(s.addresses[first:], s.addresses[:first])...)
+	options := client.Options{Transport: client.WebSocket, Timeout: 2 * time.Second}
+	Eventually(s, "a login", func() bool {
+		k.Client, _ = client.Dial(s.Context(), k.balancer.URL, s.hello(name), options)
+		return k.Client != nil
+	})
+	s.Cleanup(func() { _ = k.Close(s.Context()) })
+	s.running.Go(func() { k.listen(s.Context()) })
+	Must(k.Join(s.Context(), "r", name))
+	return k
+}
+
+// missing returns what keeps the talkers from having heard all that was sent, up to the given counts.
+func (s *storm) missing(upTo map[*talker]int) (problems []string) {
+	for sender, count := range upTo {
+		sender.mu.Lock()
+		sent, kills := sender.sent[:count], sender.beforeKills
+		sender.mu.Unlock()
+		for _, k := range s.talkers {
+			k.mu.Lock()
+			for n, at := range sent {
+				excused := slices.ContainsFunc(kills, func(kill time.Time) bool { return at.Sub(kill).Abs() < time.Second })
+				if k != sender && !k.heard[sender.SessionID()][n] && !excused {
+					problems = append(problems, fmt.Sprintf("%s lacks %d from %s, sent %s", k.UserID(), n, sender.UserID(), at.Format(time.StampMilli)))
+					break
+				}
+			}
+			if k.lost != nil {
+				s.Fatalf("%s: %v", k.UserID(), k.lost)
+			}
+			k.mu.Unlock()
+		}
+	}
+	return problems
+}
+
+// recover waits until all is delivered that has been sent so far, and all rosters agree.
+func (s *storm) recover(visitor *talker) {
+	s.Helper()
+	upTo, want := map[*talker]int{}, map[string]bool{visitor.SessionID(): true}
+	for _, k := range s.talkers {
+		k.mu.Lock()
+		upTo[k], want[k.SessionID()] = len(k.sent), true
+		k.mu.Unlock()
+	}
+	var problems []string
+	defer func() {
+		if len(problems) > 0 {
+			s.Error(problems)
+		}
+	}()
+	Eventually(s, "the cluster recovering", func() bool {
+		time.Sleep(50 * time.Millisecond) // looking takes the talkers' locks
+		problems = s.missing(upTo)
+		for _, k := range append(s.talkers, visitor) {
+			k.mu.Lock()
+			if !maps.Equal(k.roster, want) {
+				problems = append(problems, fmt.Sprintf("%s sees %v, not %v", k.UserID(), k.roster, want))
+			}
+			k.mu.Unlock()
+		}
+		return len(problems) == 0 && s.ready()
+	})
+}
+
+// faults each call meanwhile while they last.
+func (s *storm) faults() map[string]func(meanwhile func()) {
+	return map[string]func(func()){
+		"kill": func(meanwhile func()) {
+			victim := s.busyNode()
+			for _, k := range s.talkers {
+				if k.mu.Lock(); k.balancer.Target() == s.addresses[victim] {
+					k.beforeKills = append(k.beforeKills, time.Now())
+				}
+				k.mu.Unlock()
+			}
+			s.nodes[victim].Kill()
+			meanwhile()
+			s.start(victim)
+		},
+		"freeze": func(meanwhile func()) {
+			victim := s.nodes[s.busyNode()]
+			victim.Signal(syscall.SIGSTOP)
+			thaw := time.After(time.Duration(1+s.random.IntN(6)) * time.Second) // within the lease, or beyond it
+			meanwhile()
+			<-thaw
+			victim.Signal(syscall.SIGCONT)
+		},
+		"rolling restart": func(meanwhile func()) {
+			for i, node := range s.nodes {
+				node.Signal(syscall.SIGTERM)
+				if node.expectExit(0); i == 0 {
+					meanwhile()
+				}
+				s.start(i)
+			}
+		},
+		"NATS restart": func(meanwhile func()) {
+			s.nats.Kill()
+			meanwhile()
+			s.nats.Start()
+		},
+		"Redis restart": func(meanwhile func()) {
+			s.redis.Kill()
+			meanwhile()
+			s.redis.Start()
+		},
+	}
+}
+
+func (s *storm) busyNode() int {
+	return slices.Index(s.addresses, s.talkers[s.random.IntN(len(s.talkers))].balancer.Target())
+}
+
+func TestClusterSurvivesFaults(t *testing.T) {
+	s := &storm{T: t, deployment: deploy(t, 3, fmt.Sprint("[cluster]\nlease = ", faultLease)), random: rand.New(rand.NewPCG(*faultSeed, 0))}
+	t.Cleanup(s.running.Wait)
+	for i := range 9 {
+		s.talkers = append(s.talkers, s.enter(fmt.Sprint("talker", i)))
+	}
+	visitor := s.enter("visitor")
+	s.recover(visitor)
+	traffic, hush := context.WithCancel(t.Context())
+	defer hush()
+	s.running.Go(func() {
+		for tick := time.Tick(40 * time.Millisecond); traffic.Err() == nil; <-tick {
+			for _, k := range s.talkers {
+				k.speak(s.talkers)
+			}
+		}
+	})
+
+	faults := s.faults()
+	for round := range *faultRounds {
+		names := slices.Sorted(maps.Keys(faults))
+		s.random.Shuffle(len(names), func(i, j int) { names[i], names[j] = names[j], names[i] })
+		for _, name := range names {
+			t.Log(time.Now().Format(time.StampMilli), name)
+			faults[name](func() { // the roster changes in the midst of it
+				previous := visitor
+				s.running.Go(func() { _ = previous.Close(t.Context()) })
+				visitor = s.enter(fmt.Sprint("visitor", round, name))
+				time.Sleep(500 * time.Millisecond) // for traffic to run into the fault
+			})
+			s.recover(visitor)
+		}
+	}
+	hush()
+	s.recover(visitor)
+
+	store := redis.NewClient(&redis.Options{Addr: s.redis.Addr})
+	defer store.Close()
+	Eventually(t, "each session having one owner", func() bool {
+		owners := map[string]int{}
+		for _, key := range store.Keys(t.Context(), "*:node:*").Val() {
+			for _, id := range store.HKeys(t.Context(), key).Val() {
+				owners[id]++
+			}
+		}
+		return len(owners) == len(s.talkers)+1 && slices.Max(slices.Collect(maps.Values(owners))) == 1
+	})
+	for _, k := range append(s.talkers, visitor) {
+		if err := k.Close(t.Context()); err != nil {
+			t.Error(err)
+		}
+	}
+	Eventually(t, "Redis being empty", func() bool { return Must(store.DBSize(t.Context()).Result()) == 0 })
+}

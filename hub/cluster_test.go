@@ -1,0 +1,498 @@
+package hub_test
+
+import (
+	"context"
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/nats-io/nats-server/v2/server"
+	"github.com/nats-io/nats.go"
+	"github.com/redis/go-redis/v9"
+
+	"switchboard/hub"
+	"switchboard/hub/cluster"
+	. "switchboard/internal/testkit"
+	"switchboard/internal/testkit/services"
+)
+
+type clusterServices struct {
+	natsAddr string
+	redis    *services.Service
+	lease    time.Duration
+}
+
+// membership reaches the services over paths that a test can break.
+type membership struct {
+	*cluster.Cluster
+	toNATS, toRedis *Relay
+}
+
+func startServices(w *world) *clusterServices {
+	// No node is taken for dead because the test machine is busy.
+	return &clusterServices{services.EmbeddedNATS(w, server.Options{MaxPayload: 64 << 10}), services.Redis(w, ""), 2 * time.Minute}
+}
+
+func lease(d time.Duration) option {
+	return func(w *world, _ *hub.Config) {
+		w.services = startServices(w)
+		w.services.lease = d
+	}
+}
+
+func (s *clusterServices) join(w *world) *membership {
+	m := &membership{toNATS: NewRelay(w, s.natsAddr), toRedis: NewRelay(w, s.redis.Addr)}
+	m.Cluster = Must(cluster.New(cluster.Config{
+		NATS: cluster.NATS{URLs: []string{"nats://" + m.toNATS.Addr}}, Redis: cluster.Redis{URL: "redis://" + m.toRedis.Addr},
+		Lease: s.lease, Log: w.log.Logger(),
+	}))
+	return m
+}
+
+const shortLease = 3 * time.Second
+
+func newCluster(t *testing.T, size int, options ...option) *world {
+	t.Parallel()
+	return newWorld(t, setup{size: size}, options...)
+}
+
+func (w *world) loginAt(n *node, name string, features ...string) *Client {
+	w.Helper()
+	c := w.dialAt(n.URL, nil)
+	c.Hello(name, HelloV1(w.cloud, userOf(name), features...))
+	return c
+}
+
+func (w *world) resumeAt(n *node, old *Client, counts bool) (c *Client, reply Object) {
+	w.Helper()
+	hello := Object{"version": "1.0", "resumeid": old.ResumeID}
+	if counts {
+		hello["received"] = old.Received
+	}
+	c = w.dialAt(n.URL, nil)
+	if reply = c.Hello("", hello); c.SessionID != old.SessionID {
+		w.Fatalf("resumed as another session: %v", reply)
+	}
+	return c, reply
+}
+
+// crash ends a node without a word to the others.
+func (w *world) crash(n *node) {
+	n.membership.Close()
+	n.stop()
+}
+
+func (w *world) redisClient() *redis.Client {
+	client := redis.NewClient(&redis.Options{Addr: w.services.redis.Addr})
+	w.Cleanup(func() { client.Close() })
+	return client
+}
+
+// stored returns all that Redis holds, and fails the test if any of it would not expire.
+func (w *world) stored(client *redis.Client) (text string) {
+	ctx := context.Background()
+	for _, key := range client.Keys(ctx, "*").Val() {
+		if client.PTTL(ctx, key).Val() == -1 {
+			w.Errorf("%s does not expire", key)
+		}
+		text += fmt.Sprintln(key, client.HGetAll(ctx, key).Val(), client.ZRange(ctx, key, 0, -1).Val())
+	}
+	return text
+}
+
+func (w *world) awaitStored(part string) {
+	w.Helper()
+	client := w.redisClient()
+	Eventually(w, part+" in Redis", func() bool { return strings.Contains(w.stored(client), part) })
+}
+
+// watchBus returns a function that lists the NATS messages so far that contain a text.
+func (w *world) watchBus() func(text string) (subjects []string) {
+	bus := Must(nats.Connect(w.services.natsAddr))
+	w.Cleanup(bus.Close)
+	all := Must(bus.SubscribeSync(">"))
+	var seen []*nats.Msg
+	if err := bus.Flush(); err != nil {
+		w.Fatal(err)
+	}
+	return func(text string) (subjects []string) {
+		w.settle()
+		_ = bus.Flush()
+		for pending, _, _ := all.Pending(); pending > 0; pending-- {
+			seen = append(seen, Must(all.NextMsg(Patience)))
+		}
+		for _, message := range seen {
+			if strings.Contains(string(message.Data), text) {
+				subjects = append(subjects, message.Subject)
+			}
+		}
+		return subjects
+	}
+}
+
+func TestOnlyInterestedNodesGetAMessageAndOnlyOnce(t *testing.T) {
+	w := newCluster(t, 3)
+	a, b, crossed := w.nodes[0], w.nodes[1], w.watchBus()
+	alice, neighbour, bob, carol := w.loginAt(a, "alice"), w.loginAt(a, "dave"), w.loginAt(b, "bob"), w.loginAt(b, "carol")
+	w.loginAt(w.nodes[2], "erin")
+	for _, c := range []*Client{alice, bob, carol} {
+		w.join(c, "a.b *.> {c}", c.SessionID)
+	}
+	w.drain(alice, bob, carol)
+	alice.Send(message(toSession("dave"), "stays-home"))
+	neighbour.ExpectLike(heard("stays-home"))
+	alice.Send(message(toRoom, "goes-abroad"))
+	bob.ExpectLike(heard("goes-abroad"))
+	carol.ExpectLike(heard("goes-abroad"))
+	if home, abroad := crossed("stays-home"), crossed("goes-abroad"); len(home) != 0 || len(abroad) != 1 {
+		t.Errorf("the local message crossed on %q, the other on %q", home, abroad)
+	}
+	keys := fmt.Sprint(w.redisClient().Keys(t.Context(), "*").Val())
+	if subjects := fmt.Sprint(crossed("")); strings.ContainsAny(subjects, "*>{") || strings.ContainsAny(keys, "*>") {
+		t.Errorf("the room's id leaked into %s or %s", subjects, keys)
+	}
+}
+
+func TestRecorderOnAnotherNodeThrowsNobodyOutOfTheCall(t *testing.T) {
+	w := newCluster(t, 1)
+	alice, bob := w.pair()
+	w.setCall("alice", 7)
+	w.setCall("bob", 3)
+	alice.Send(transient(`{"type":"set","key":"k","value":1}`))
+	w.drain(alice, bob)
+
+	recorder := w.dialAt(w.startNode().URL, nil) // a node that has seen none of it
+	recorder.Hello("recorder", internalHello(internalSecret, ""))
+	w.join(recorder, "r", "")
+	recorder.SkipTo(joined(entry("alice"), entry("bob")))
+	recorder.Expect(transient(`{"type":"initial","data":{"k":1}}`))
+	for _, c := range []*Client{alice, recorder} {
+		c.SkipTo(participants(caller("alice", 7), caller("bob", 3), `{"sessionId":"$recorder","internal":true}`))
+	}
+}
+
+func TestSessionMovesUnderTrafficWithoutLossOrRepeat(t *testing.T) {
+	w := newCluster(t, 3)
+	const each = 600
+	bob := w.loginAt(w.nodes[0], "bob")
+	senders := []*Client{w.loginAt(w.nodes[0], "a"), w.loginAt(w.nodes[1], "b"), w.loginAt(w.nodes[2], "c")}
+	w.enter(append(senders, bob)...)
+	for _, c := range senders {
+		done := make(chan struct{})
+		defer func() { <-done }()
+		go func() {
+			defer close(done)
+			for i := range each {
+				c.Send(message([]string{toRoom, toSession("bob"), toUser("bob")}[i%3], i))
+				c.Sync()
+			}
+		}()
+	}
+	next := map[string]float64{}
+	for got := 0; got < 3*each; got++ {
+		if got%40 == 0 {
+			var reply Object
+			if bob, reply = w.resumeAt(w.nodes[got/40%3], bob, true); Get(reply, "hello.exact") != nil {
+				t.Fatalf("reply %v", reply)
+			}
+		}
+		frame := bob.Next()
+		from := Text(frame, "message.sender.userid")
+		if Get(frame, "message.data.text") != next[from] {
+			t.Fatalf("awaited number %v from %s, and got %v", next[from], from, frame)
+		}
+		next[from]++
+	}
+	bob.ExpectNothing()
+}
+
+func TestSessionOutlivesItsNode(t *testing.T) {
+	w := newCluster(t, 3)
+	a, b, c := w.nodes[0], w.nodes[1], w.nodes[2]
+	w.grant(map[string][]string{"bob": {"transient-data"}})
+	alice, bob, carol := w.loginAt(a, "alice"), w.loginAt(b, "bob"), w.loginAt(c, "carol")
+	w.enter(alice, bob, carol)
+	w.setCall("bob", 7)
+	alice.Send(transient(`{"type":"set","key":"old","value":1}`))
+	w.drain(alice, bob, carol)
+	w.clock.Advance(5 * time.Second)
+
+	w.crash(b)
+	sayNumbers(alice, toSession("bob"), 1, 5)
+	sayNumbers(alice, toRoom, 6, 10)
+	alice.Send(transient(`{"type":"remove","key":"old"}`))
+	carol.Send(`{"type":"bye"}`)
+	dave := w.loginAt(c, "dave")
+	w.enter(dave)
+	w.setCall("alice", 3)
+	w.notify("invite", `{"userids":["bob"]}`)
+	w.drain(alice)
+
+	bob, reply := w.resumeAt(c, bob, true)
+	if !Contains(reply, `{"hello":{"exact":false,"accepted":0,"userid":"bob"}}`) {
+		t.Errorf("reply %v", reply)
+	}
+	bob.Expect(joined(entry("dave")))
+	bob.Expect(participants(caller("alice", 3), caller("bob", 7)))
+	bob.Expect(transient(`{"type":"remove","key":"old"}`))
+	var numbers, rest []any
+	for _, frame := range bob.Drain() {
+		if frame["type"] == "message" {
+			numbers = append(numbers, Get(frame, "message.data.text"))
+		} else {
+			rest = append(rest, frame)
+		}
+	}
+	Equal(t, numbers, "[1,2,3,4,5,6,7,8,9,10]")
+	Equal(t, rest, "["+roomList("invite", "{}")+","+left("carol")+"]")
+
+	bob.Send(`{"type":"control","control":{"recipient":%s,"data":{}}}`, toRoom) // he never had that permission
+	bob.Send(transient(`{"type":"set","key":"back","value":1}`))
+	alice.ExpectLike(transient(`{"key":"back"}`))
+	alice.Send(message(toCall, "still in the call"))
+	bob.SkipTo(heard("still in the call"))
+	w.quiet(alice)
+}
+
+func TestUnclaimedSessionsOfADeadNodeExpire(t *testing.T) {
+	w := newCluster(t, 3, lease(shortLease))
+	alice, bob, carol := w.loginAt(w.nodes[0], "alice"), w.loginAt(w.nodes[1], "bob"), w.loginAt(w.nodes[1], "carol")
+	w.enter(alice, bob, carol)
+	carol.Close()
+	sayNumbers(alice, toSession("carol"), 1, 3) // only in the outbox that is about to be lost
+	w.settle()
+	w.clock.Advance(5 * time.Second)
+	w.crash(w.nodes[1])
+	sayNumbers(alice, toSession("carol"), 4, 5)
+	Eventually(t, "an heir", func() bool { return len(w.log.Lines("session moved here")) == 2 })
+	w.quiet(alice)
+	carol, _ = w.resumeAt(w.nodes[1], carol, false)
+	carol.SkipTo(heard(1))
+	expectNumbers(t, carol, 2, 5)
+
+	w.clock.Advance(30 * time.Second)
+	alice.Expect(left("bob"))
+	w.cloud.Await(`{"room":{"action":"leave","sessionid":"nc-bob"}}`)
+	w.expectGone(bob)
+
+	for _, c := range []*Client{alice, carol} {
+		c.Send(`{"type":"bye"}`)
+	}
+	client := w.redisClient()
+	Eventually(t, "Redis being empty", func() bool { return w.stored(client) == "" })
+	if leaves := w.cloud.Requests(`{"room":{"action":"leave","sessionid":"nc-bob"}}`); len(leaves) != 1 {
+		t.Errorf("leaves: %v", leaves)
+	}
+}
+
+func TestStopLosesNothing(t *testing.T) {
+	for name, size := range map[string]int{"beside another node": 2, "alone": 1} {
+		t.Run(name, func(t *testing.T) {
+			w := newCluster(t, size)
+			stopping := w.nodes[0]
+			alice, bob, bridge := w.loginAt(stopping, "alice"), w.loginAt(stopping, "bob"), w.dialAt(stopping.URL, nil)
+			bridge.Hello("bridge", internalHello(internalSecret, ""))
+			w.enter(alice, bob)
+			w.addPhone(bridge, alice, "")
+			alice.Send(transient(`{"type":"set","key":"k","value":1}`))
+			w.drain(alice, bob)
+			bob.Close()
+			sayNumbers(alice, toRoom, 1, 5)
+			w.awaitStored("nc-bob")
+			if text := w.stored(w.redisClient()); strings.Contains(text, bob.ResumeID) || strings.Contains(text, "a-secret-ticket") {
+				t.Errorf("a secret is stored: %s", text)
+			}
+
+			stopping.stop()
+			expectCloseCode(t, alice, 1012)
+			next := w.startNode()
+			bob, reply := w.resumeAt(next, bob, true)
+			if Get(reply, "hello.exact") != nil {
+				t.Errorf("reply %v", reply)
+			}
+			expectNumbers(t, bob, 1, 5)
+			sayNumbers(bob, toRoom, 6, 7)
+			bob.Send(message(toSession("phone"), "ring"))
+			alice, _ = w.resumeAt(next, alice, true)
+			expectNumbers(t, alice, 6, 7)
+			bridge, _ = w.resumeAt(next, bridge, true)
+			bridge.ExpectLike(`{"message":{"recipient":{"sessionid":"line"}}}`)
+			w.quiet(alice, bob)
+			late := w.loginAt(next, "carol")
+			w.join(late, "r", "nc-carol")
+			late.SkipTo(transient(`{"type":"initial","data":{"k":1}}`))
+			if leaves := w.cloud.Requests(`{"room":{"action":"leave"}}`); len(leaves) > 0 {
+				t.Errorf("leaves: %v", leaves)
+			}
+		})
+	}
+}
+
+func TestJoinThatWaitsForTheBackendMovesToo(t *testing.T) {
+	w := newCluster(t, 2)
+	alice := w.loginAt(w.nodes[0], "alice")
+	asked, release := make(chan struct{}), make(chan struct{})
+	defer close(release)
+	w.cloud.Amend(func(_, _ Object) {
+		w.cloud.Amend(nil)
+		close(asked)
+		<-release
+	})
+	alice.Send(joinFrame("r", "nc-alice"))
+	<-asked
+	alice, _ = w.resumeAt(w.nodes[1], alice, true)
+	alice.ExpectLike(`{"id":"join","room":{"roomid":"r"}}`)
+}
+
+func TestFederatedVisitMovesWithItsSession(t *testing.T) {
+	w := newCluster(t, 3)
+	far, alice := newAbroad(w), w.loginAt(w.nodes[0], "alice")
+	far.visit(alice)
+	talk := func(number int) {
+		alice.Expect(interrupted)
+		alice.Expect(resumed, true)
+		alice.SkipTo(heard(number))
+		alice.Send(message(toRoom, number))
+		far.bob.ExpectLike(`{"message":{"sender":{"sessionid":"$visitor"},"data":{"text":%d}}}`, number)
+	}
+	alice, _ = w.resumeAt(w.nodes[1], alice, true)
+	far.bob.Send(message(toRoom, 1))
+	talk(1)
+
+	w.awaitStored("sealed")
+	if text := w.stored(w.redisClient()); strings.Contains(text, far.relay.URL) {
+		t.Errorf("the link's state is stored in the clear: %s", text)
+	}
+	w.crash(w.nodes[1])
+	far.bob.Send(message(toRoom, 2))
+	alice, _ = w.resumeAt(w.nodes[1], alice, true)
+	talk(2)
+}
+
+func TestOutageOfNATS(t *testing.T) {
+	w := newCluster(t, 2)
+	a, b := w.nodes[0], w.nodes[1]
+	alice, neighbour, bob, carol := w.loginAt(a, "alice"), w.loginAt(a, "dave"), w.loginAt(b, "bob"), w.loginAt(b, "carol")
+	w.enter(alice, neighbour, bob, carol)
+	a.membership.toNATS.Silence()
+	sayNumbers(alice, toRoom, 1, 5) // into the void
+	a.membership.toNATS.Block(true)
+	Eventually(t, "the node saying so", func() bool { return strings.Contains(fmt.Sprint(a.membership.Ready()), "NATS") })
+	sayNumbers(alice, toRoom, 6, 10)
+	expectNumbers(t, neighbour, 1, 10)
+	sayNumbers(bob, toSession("alice"), 1, 5)
+	carol.Send(`{"type":"bye"}`)
+	bob.Expect(left("carol"))
+
+	a.membership.toNATS.Block(false)
+	expectNumbers(t, bob, 1, 10)
+	expectNumbers(t, alice, 1, 5)
+	alice.Expect(left("carol"))
+	Eventually(t, "the node being ready", func() bool { return a.membership.Ready() == nil })
+	w.quiet(alice, bob)
+}
+
+func TestJournalHasWhatADeadNodeCouldNotPublish(t *testing.T) {
+	w := newCluster(t, 2, lease(shortLease))
+	a := w.nodes[0]
+	alice, bob := w.loginAt(a, "alice"), w.loginAt(w.nodes[1], "bob")
+	a.membership.toNATS.Block(true)
+	sayNumbers(alice, toSession("bob"), 1, 4)
+	alice.Send(message(toSession("bob"), "the-last"))
+	w.awaitStored("the-last")
+	w.crash(a)
+	expectNumbers(t, bob, 1, 4)
+	bob.ExpectLike(heard("the-last"))
+}
+
+func TestOverflowDuringAnOutageEndsOnlyTheSessionsConcerned(t *testing.T) {
+	w := newCluster(t, 2)
+	a, b := w.nodes[0], w.nodes[1]
+	alice, leaver, bob, carol, sink := w.loginAt(a, "alice"), w.loginAt(a, "dave"), w.loginAt(b, "bob"), w.loginAt(b, "carol"), w.loginAt(b, "erin")
+	w.enter(leaver, carol)
+	a.membership.toNATS.Block(true)
+	a.membership.toRedis.Block(true)
+	sink.Send(`{"type":"bye"}`)
+	alice.Send(message(toSession("bob"), "dropped"))
+	leaver.Send(`{"type":"bye"}`)
+	leaver.ExpectLike(`{"type":"bye"}`)
+	filler := message(toSession("erin"), strings.Repeat("x", 250_000))
+	for range 280 {
+		alice.Send(filler)
+	}
+	alice.Send(message(toSession("carol"), "kept"))
+	alice.Sync()
+	a.membership.toNATS.Block(false)
+	bob.ExpectBye("messages_lost")
+	carol.ExpectLike(heard("kept"))
+	carol.Expect(left("dave"))
+}
+
+func TestOutageOfRedis(t *testing.T) {
+	w := newCluster(t, 2, lease(shortLease))
+	a, b := w.nodes[0], w.nodes[1]
+	alice := w.loginAt(a, "alice")
+	w.services.redis.Kill()
+	Eventually(t, "the node saying so", func() bool { return strings.Contains(fmt.Sprint(a.membership.Ready()), "Redis") })
+	bob := w.loginAt(b, "bob")
+	w.enter(alice, bob)
+	bob, _ = w.resumeAt(a, bob, true)
+	alice.Send(message(toRoom, 1))
+	bob.ExpectLike(heard(1))
+
+	w.services.redis.Start() // empty
+	w.awaitStored("nc-alice")
+	w.awaitStored("nc-bob")
+	w.crash(b)
+	w.crash(a)
+	next := w.startNode()
+	alice, _ = w.resumeAt(next, alice, false)
+	bob, _ = w.resumeAt(next, bob, false)
+	alice.Send(message(toRoom, 2))
+	bob.SkipTo(heard(2))
+}
+
+func TestNodeThatLostASessionStopsServingIt(t *testing.T) {
+	w := newCluster(t, 2)
+	a, b := w.nodes[0], w.nodes[1]
+	alice, bob := w.loginAt(a, "alice"), w.loginAt(a, "bob")
+	w.enter(alice, bob)
+	w.awaitStored("nc-bob")
+	a.membership.toNATS.Block(true)
+	again, _ := w.resumeAt(b, bob, false)
+	expectCloseCode(t, bob, 1012) // it has learnt of that from Redis
+	sayNumbers(alice, toRoom, 1, 3)
+	w.clock.Advance(time.Minute)
+
+	a.membership.toNATS.Block(false)
+	again.SkipTo(heard(1))
+	expectNumbers(t, again, 2, 3)
+	again.Send(message(toRoom, "one owner"))
+	alice.ExpectLike(heard("one owner"))
+	if leaves := w.cloud.Requests(`{"room":{"action":"leave"}}`); len(leaves) > 0 {
+		t.Errorf("leaves: %v", leaves)
+	}
+}
+
+func TestNodeThatWasGivenUpOnRejoins(t *testing.T) {
+	w := newCluster(t, 2, lease(shortLease))
+	a, b := w.nodes[0], w.nodes[1]
+	alice, bob, carol := w.loginAt(a, "alice"), w.loginAt(a, "bob"), w.loginAt(b, "carol")
+	w.enter(alice, bob, carol)
+	a.membership.toNATS.Block(true)
+	a.membership.toRedis.Block(true)
+	Eventually(t, "an heir", func() bool { return len(w.log.Lines("session moved here")) == 2 })
+	alice.Send(message(toRoom, "local"))
+	bob.ExpectLike(heard("local"))
+	carol.Send(message(toRoom, "remote"))
+
+	a.membership.toNATS.Block(false)
+	a.membership.toRedis.Block(false)
+	carol.ExpectLike(heard("local"))
+	expectCloseCode(t, alice, 1012)
+	alice, _ = w.resumeAt(a, alice, true)
+	alice.SkipTo(heard("remote"))
+	alice.Send(message(toRoom, "whole again"))
+	carol.ExpectLike(heard("whole again"))
+}

@@ -77,7 +77,9 @@ func (r *replicator) beginArrival(a *arrival, sessions []*session, epochs map[st
 				r.abandonArrival(s)
 				s.node, s.epoch, s.version, s.arrival, s.parcel = r.self, epoch, 0, a, nil
 				a.sessions[s], a.topics = struct{}{}, append(a.topics, s.topics()...)
-				a.Records = append(a.Records, s.record())
+				rec := s.record()
+				a.Records = append(a.Records, rec)
+				r.Save(s.id, jsonOp(opRecord, r.stamp(), rec))
 			}
 		}
 		owner.tenant.mu.Unlock()

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"switchboard/internal/mesh"
+	"switchboard/signaling"
 )
 
 // catchUp is a node's answer to a claim: what it had sent to the old node for
@@ -45,7 +46,7 @@ func (r *replicator) answerClaim(origin string, body []byte) {
 	if !r.decode(body, &c) {
 		return
 	}
-	var topics []mesh.Topic
+	var topics, addressees []mesh.Topic
 	var leftovers []mesh.Entry
 	var ids []string
 	detours := map[string]uint64{} // where else this node has been sending, and since when
@@ -64,8 +65,9 @@ func (r *replicator) answerClaim(origin string, body []byte) {
 			}
 			topics = append(topics, s.topics()...)
 		}
-		if r.merge(rec); r.find(rec) != nil {
-			topics = append(topics, r.find(rec).topics()...)
+		r.merge(rec)
+		if s := r.find(rec); s != nil {
+			topics, addressees = append(topics, s.topics()...), append(addressees, s.tenant.topic(signaling.ToSession, s.id))
 		}
 		ids = append(ids, rec.ID)
 	}
@@ -73,7 +75,8 @@ func (r *replicator) answerClaim(origin string, body []byte) {
 	topics = slices.Compact(topics)
 	answer := r.replayFor(&c, topics, detours)
 	answer.ids, answer.entries = ids, append(leftovers, answer.entries...)
-	r.Send([]string{origin}, topics, answer.encode(r.stamp()))
+	// Not under the rooms' topics, or each catch-up would be replayed inside every later one.
+	r.Send([]string{origin}, addressees, answer.encode(r.stamp()))
 }
 
 // leftovers are a session's unconfirmed messages that only this node has had.

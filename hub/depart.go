@@ -16,7 +16,7 @@ const (
 	// A connection that has been told of a restart gets this long to close.
 	closeWait = 2500 * time.Millisecond
 	// A session that was handed over but never claimed is taken back after this.
-	reclaimAfter = 10 * time.Second
+	reclaimAfter = 2 * time.Second
 )
 
 // release is a node's request for a session that a client wants to resume there.
@@ -186,11 +186,12 @@ func (r *replicator) leave(ctx context.Context, drained <-chan struct{}) error {
 		return !slices.ContainsFunc(r.sessionsOf(r.self), func(s *session) bool { return s.away.Load() })
 	})
 	r.moves.Lock()
-	p := r.depart(r.sessionsOf(r.self), func(c *Conn) { c.finish(Restarting) })
+	own := r.sessionsOf(r.self)
+	p := r.depart(own, func(c *Conn) { c.finish(Restarting) })
 	r.left = true
 	r.moves.Unlock()
 	var will []byte
-	if len(p.Sessions) > 0 {
+	if len(own) > 0 { // any that are missing from it go on as after a crash
 		will = encode(p)
 	}
 	r.Sync(ctx)

@@ -106,7 +106,7 @@ func (o *outbox) confirm(c *Conn, number uint64) {
 	defer o.mu.Unlock()
 	if o.conn == c {
 		o.dropThrough(min(number, o.taken))
-		o.rebuilt = false
+		o.rebuilt = false // the client has had the hello reply that said so
 	}
 }
 
@@ -118,7 +118,7 @@ func (o *outbox) accept(c *Conn) bool {
 		return false
 	}
 	o.accepted++
-	o.rebuilt = false // the client has had the hello reply that said so
+	o.rebuilt = false
 	return true
 }
 
@@ -134,7 +134,7 @@ func (o *outbox) attach(c *Conn, id string, reply *signaling.HelloReply, receive
 	if refusal := o.checkCount(received); refusal != nil {
 		return false, refusal
 	}
-	if o.rebuilt && o.everTaken == 0 && received != nil {
+	if o.rebuilt && received != nil && (o.everTaken == 0 || *received < o.confirmed || *received > o.everTaken) {
 		o.confirmed, o.taken, o.everTaken = *received, *received, *received
 	}
 	switch {
@@ -165,13 +165,13 @@ func (o *outbox) attach(c *Conn, id string, reply *signaling.HelloReply, receive
 
 // checkCount refuses a count that cannot be honoured. The caller holds o.mu.
 func (o *outbox) checkCount(received *uint64) *signaling.Error {
-	highest := o.everTaken
-	if o.rebuilt && highest == 0 {
-		highest = 1 << 53
+	lowest, highest := o.confirmed, o.everTaken
+	if o.rebuilt {
+		lowest, highest = 0, 1<<53
 	}
-	if received != nil && (*received < o.confirmed || *received > highest) {
+	if received != nil && (*received < lowest || *received > highest) {
 		return signaling.Errorf(signaling.CodeInvalidReceived,
-			`"received" must be from %d, the last frame confirmed, to %d, the last one sent.`, o.confirmed, highest)
+			`"received" must be from %d, the last frame confirmed, to %d, the last one sent.`, lowest, highest)
 	}
 	return nil
 }

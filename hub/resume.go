@@ -53,15 +53,22 @@ func (c *Conn) resume(ctx context.Context, request *signaling.ClientFrame) *sign
 		h.resumeThrottle.Fail(ctx, c.addr)
 		return noSuchSession()
 	}
-	s := h.resumable.load(keyOf(resumeID))
-	if s == nil {
-		return noSuchSession()
-	}
-	for {
-		if here, refusal := s.resume(c, request.ID, request.Hello); here {
-			return refusal
+	for refreshed := h.cluster == nil; ; {
+		refusal := noSuchSession()
+		if s := h.resumable.load(keyOf(resumeID)); s != nil {
+			var here bool
+			if here, refusal = s.resume(c, request.ID, request.Hello); here {
+				return refusal
+			}
+			refusal = h.cluster.fetch(ctx, s, request.Hello.Received)
 		}
-		if refusal := h.cluster.fetch(ctx, s, request.Hello.Received); refusal != nil {
+		switch {
+		case refusal == nil:
+		case refusal.Code == signaling.CodeNoSuchSession && !refreshed:
+			// That answer is final for a client, so this node must not be behind when it gives it.
+			h.cluster.Refresh(ctx)
+			refreshed = true
+		default:
 			return refusal
 		}
 	}

@@ -167,8 +167,37 @@ func (n *node) meetPeers() {
 	for sleep(ctx, least) && (!n.busWorks() || n.expectsPeer()) {
 		n.announce(packetPresence)
 	}
+	n.Refresh(ctx)
+}
+
+func (n *node) Refresh(ctx context.Context) {
+	ctx, cancel := context.WithTimeout(ctx, 2*redisTimeout)
+	defer cancel()
+	var asking sync.WaitGroup
 	for _, id := range n.Peers() {
-		_, _ = n.Call(ctx, id, serviceGreet, nil) // the reply follows its introduction
+		asking.Go(func() {
+			if _, err := n.Call(ctx, id, serviceGreet, nil); err != nil { // the reply follows all else
+				n.reload(ctx, id)
+			}
+		})
+	}
+	asking.Wait()
+}
+
+// reload reads a silent node's saved state, at most once a second: strangers can cause this.
+func (n *node) reload(ctx context.Context, id string) {
+	n.mu.Lock()
+	p := n.peers[id]
+	n.mu.Unlock()
+	if p == nil || !n.store.works() {
+		return
+	}
+	p.applying.Lock()
+	defer p.applying.Unlock()
+	if time.Since(p.reloaded) > time.Second {
+		values, _, _ := n.store.read(ctx, id) // without them, the copies are all there is
+		n.hub.Load(values)
+		p.reloaded = time.Now()
 	}
 }
 

@@ -25,6 +25,7 @@ type peer struct {
 	syncs                      []syncWait // by rising number
 
 	applying     sync.Mutex // held, without node.mu, while its entries are applied
+	reloaded     time.Time  // under applying
 	inStream     uint64
 	applied      uint64
 	recent       [3]uint64 // applied at the last ticks, oldest first

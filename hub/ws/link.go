@@ -15,12 +15,20 @@ import (
 // could reset the connection and destroy the last frames.
 const closeTimeout = 2 * time.Second
 
+// When frames come faster than this, they are gathered for as long: a write
+// costs as much as twenty small frames.
+const gatherPause = time.Millisecond
+
 // link is one WebSocket. It has one reader, and a writer only while there is
 // something to write.
 type link struct {
 	handler *handler
 	socket  net.Conn
 	conn    *hub.Conn
+
+	// The writer's.
+	lastWrite time.Time
+	crowded   bool
 
 	mu        sync.Mutex
 	writing   bool // a writer runs, or none may
@@ -70,6 +78,10 @@ func (l *link) write() {
 	b := borrow[batch](&l.handler.batches)
 	defer l.handler.batches.Put(b)
 	for {
+		if l.crowded {
+			time.Sleep(gatherPause)
+			l.crowded = false
+		}
 		l.mu.Lock()
 		dirty, readEnded, closeSent, tooLarge := l.dirty, l.readEnded, l.closeSent, l.tooLarge
 		pong := l.pong // from before Take: a pong must not confirm frames that came after the end
@@ -115,6 +127,10 @@ func (l *link) writeQueued(b *batch, pong []byte, tooLarge bool) {
 	closing := l.closeSent
 	l.mu.Unlock()
 
+	if count > 0 {
+		now := time.Now()
+		l.crowded, l.lastWrite = now.Sub(l.lastWrite) < 2*gatherPause, now
+	}
 	if err := b.writeTo(l.socket); err != nil {
 		l.mu.Lock()
 		l.orderly, l.closeSent = false, true

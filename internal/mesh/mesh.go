@@ -50,6 +50,9 @@ type Membership interface {
 	Current() bool
 	// Sync waits until the responsive nodes have applied all that was sent.
 	Sync(ctx context.Context)
+	// Refresh waits until this node has applied all that the others have sent. For
+	// those that do not answer, it reads what they have saved.
+	Refresh(ctx context.Context)
 }
 
 // Calls are requests to one node. They are not journaled.

@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"maps"
 	"slices"
+	"time"
 
 	"switchboard/internal/mesh"
 	"switchboard/signaling"
@@ -14,20 +15,18 @@ import (
 // point in time, and then replays what it had sent to the old node for them.
 type arrival struct {
 	claim
-	parcel       *parcel // nil after a crash
-	knownUntil   stamp   // without a parcel: the time up to which they have been told all
-	fromDeadNode bool
-	topics       []mesh.Topic
-	done         chan struct{} // closed once they are served here
+	parcel *parcel // nil after a crash
+	topics []mesh.Topic
+	done   chan struct{} // closed once they are served here
 
 	// Under replicator.moves.
-	sessions map[*session]struct{}
-	waiting  map[string]uint64 // origins yet to replay, and their last entry already taken from the journal
-	origins  []string          // all that it has waited for, or read the journal of
-	lost     []mesh.Topic
-	complete bool
-
-	held []heldEntry // under replicator.moves; with replicator.mu while that is only read-held
+	sessions    map[*session]struct{}
+	asked       map[string]struct{} // origins
+	waiting     map[string]struct{} // those of them that have yet to replay
+	journalRead map[string]bool
+	lost        []mesh.Topic
+	complete    bool
+	held        []heldEntry // with replicator.mu while moves is only read-held
 }
 
 type heldEntry struct {
@@ -40,9 +39,10 @@ type claim struct {
 	ID      string    `json:"id"`
 	From    string    `json:"from"`
 	Records []*record `json:"records"`
-	// Cursors come from the old node. If it did not answer, Since stands in for them.
+	Forced  bool      `json:"forced,omitzero"` // From has not consented
+	// Cursors come from the old node. Where there is none, Since stands in.
 	Cursors map[string]uint64 `json:"cursors,omitzero"`
-	Since   stamp             `json:"since,omitzero"`
+	Since   stamp             `json:"since"`
 }
 
 func (r *replicator) acceptHandover(origin string, body []byte) {
@@ -51,12 +51,12 @@ func (r *replicator) acceptHandover(origin string, body []byte) {
 		for _, item := range p.Sessions {
 			epochs[item.Record.ID] = item.Record.Epoch + 1
 		}
-		r.arrive(origin, p, epochs, false)
+		r.arrive(origin, p, epochs)
 	}
 }
 
 // arrive claims those of a parcel's sessions that have a new epoch. The caller holds r.moves.
-func (r *replicator) arrive(from string, p *parcel, epochs map[string]uint64, dead bool) {
+func (r *replicator) arrive(from string, p *parcel, epochs map[string]uint64) {
 	var sessions []*session
 	for _, item := range p.Sessions {
 		r.merge(item.Record)
@@ -64,18 +64,21 @@ func (r *replicator) arrive(from string, p *parcel, epochs map[string]uint64, de
 			sessions = append(sessions, s)
 		}
 	}
-	r.beginArrival(&arrival{claim: claim{From: from, Cursors: p.Cursors}, parcel: p, fromDeadNode: dead}, sessions, epochs)
+	r.beginArrival(&arrival{claim: claim{From: from, Cursors: p.Cursors, Since: p.Since}, parcel: p}, sessions, epochs)
 }
 
 func (r *replicator) beginArrival(a *arrival, sessions []*session, epochs map[string]uint64) {
-	a.ID, a.done, a.sessions, a.waiting = rand.Text(), make(chan struct{}), map[*session]struct{}{}, map[string]uint64{}
+	a.ID, a.done, a.sessions = rand.Text(), make(chan struct{}), map[*session]struct{}{}
+	a.asked, a.waiting, a.journalRead = map[string]struct{}{}, map[string]struct{}{}, map[string]bool{}
+	start := r.startOf(&a.claim)
 	for _, owner := range sessions {
 		owner.tenant.mu.Lock()
 		if epoch := epochs[owner.id]; epoch > owner.epoch && owner.away.Load() && !owner.ended && !r.left {
 			r.Own(owner.id, epoch)
 			for _, s := range owner.withVirtuals() {
+				r.widen(&start, &a.claim, s)
 				r.abandonArrival(s)
-				s.node, s.epoch, s.version, s.arrival, s.parcel = r.self, epoch, 0, a, nil
+				s.node, s.epoch, s.version, s.owed, s.arrival, s.parcel = r.self, epoch, 0, a.Since, a, nil
 				a.sessions[s], a.topics = struct{}{}, append(a.topics, s.topics()...)
 				rec := s.record()
 				a.Records = append(a.Records, rec)
@@ -89,18 +92,11 @@ func (r *replicator) beginArrival(a *arrival, sessions []*session, epochs map[st
 	}
 	slices.Sort(a.topics)
 	a.topics = slices.Compact(a.topics)
-	a.origins = slices.Clone(r.Peers())
-	for _, origin := range a.origins {
-		a.waiting[origin] = 0
-		if r.awaiting[origin] == nil {
-			r.awaiting[origin] = map[*session]*arrival{}
-		}
-		for s := range a.sessions {
-			r.awaiting[origin][s] = a
-		}
+	for _, origin := range r.Peers() {
+		r.await(a, origin)
 	}
 	r.arrivals[a.ID] = a
-	r.takeCatchUp(a, r.self, r.replayFor(&a.claim, a.topics, nil))
+	r.takeCatchUp(a, r.self, r.replay(a.ID, a.topics, start))
 	r.mu.Lock()
 	for _, topic := range a.topics {
 		r.holding[topic] = append(r.holding[topic], a)
@@ -109,13 +105,35 @@ func (r *replicator) beginArrival(a *arrival, sessions []*session, epochs map[st
 	r.broadcast(opClaim, nil, r.stamp(), &a.claim)
 	go func() {
 		r.Sync(r.hub.ctx) // a node acknowledges the claim after its catch-up
-		if a.fromDeadNode {
+		if r.missesADeadNode(a) {
 			r.catchUpFromJournal(r.hub.ctx, a)
 		}
 		r.moves.Lock()
 		defer r.moves.Unlock()
 		r.completeArrival(a)
 	}()
+}
+
+// missesADeadNode reports whether a node that cannot answer may have sent something for the sessions.
+func (r *replicator) missesADeadNode(a *arrival) bool {
+	r.moves.RLock()
+	defer r.moves.RUnlock()
+	for origin := range a.waiting {
+		if _, lastHeard := r.Responsive(origin); r.dead[origin] && (origin == a.From || r.ageOf(a.Since) > time.Since(lastHeard)) {
+			return true
+		}
+	}
+	return false
+}
+
+func (r *replicator) await(a *arrival, origin string) {
+	a.asked[origin], a.waiting[origin] = struct{}{}, struct{}{}
+	if r.awaiting[origin] == nil {
+		r.awaiting[origin] = map[*session]*arrival{}
+	}
+	for s := range a.sessions {
+		r.awaiting[origin][s] = a
+	}
 }
 
 // hold keeps an entry for the arriving sessions that it concerns, if its origin
@@ -159,7 +177,8 @@ func (r *replicator) completeArrival(a *arrival) {
 	held := a.held
 	r.mu.Unlock()
 	defer close(a.done)
-	defer r.retireArrival(a)
+	defer r.settleArrival(a)
+	time.AfterFunc(moveEcho, func() { r.retireArrival(a) })
 	if a.complete, a.held = true, nil; r.left {
 		return
 	}
@@ -173,7 +192,7 @@ func (r *replicator) completeArrival(a *arrival) {
 			view = a.parcel.Views[room.viewKey()]
 		}
 		if view == nil {
-			view = room.viewAt(a.knownUntil)
+			view = room.viewAt(a.Since)
 		}
 		leaves[room] = room.bringUpToDate(members, view)
 		room.mu.Unlock()
@@ -188,7 +207,7 @@ func (r *replicator) completeArrival(a *arrival) {
 		room.mu.Unlock()
 	}
 	a.endThoseWhoLost()
-	a.parcel, a.Records = nil, nil
+	a.parcel = nil
 }
 
 func (r *replicator) unpackSessions(a *arrival) map[*room][]*member {
@@ -202,7 +221,7 @@ func (r *replicator) unpackSessions(a *arrival) map[*room][]*member {
 	}
 	for s := range a.sessions {
 		item := cmp.Or(items[s.id], &packed{Outbox: packedOutbox{Rebuilt: true}})
-		if m := s.settleIn(item, frames, a.knownUntil); m != nil {
+		if m := s.settleIn(item, frames, a.Since); m != nil {
 			byRoom[m.room] = append(byRoom[m.room], m)
 		}
 	}
@@ -268,16 +287,35 @@ func (a *arrival) endThoseWhoLost() {
 	}
 	lost := setOf(a.lost)
 	for s := range a.sessions {
-		if s.virtual == nil && s.concerns(lost) {
+		if s.virtual == nil && anyIn(s.topics(), lost) {
 			s.endForLoss()
 		}
 	}
 	a.lost = nil
 }
 
-// retireArrival forgets an arrival that waits for nothing more.
+// settleArrival notes that the sessions lack nothing, once every living node has replayed.
+func (r *replicator) settleArrival(a *arrival) {
+	for origin := range a.waiting {
+		if !r.dead[origin] {
+			return
+		}
+	}
+	for s := range a.sessions {
+		if s.tenant.mu.Lock(); a.complete && s.owed != 0 && !s.ended {
+			s.owed = 0
+			s.publish()
+		}
+		s.tenant.mu.Unlock()
+	}
+}
+
+// retireArrival forgets an arrival, unless a silent node may yet answer it.
 func (r *replicator) retireArrival(a *arrival) {
-	if !a.complete || len(a.waiting) > 0 {
+	r.moves.Lock()
+	defer r.moves.Unlock()
+	if len(a.waiting) > 0 && len(a.sessions) > 0 && !r.left {
+		time.AfterFunc(moveEcho, func() { r.retireArrival(a) })
 		return
 	}
 	delete(r.arrivals, a.ID)

@@ -4,39 +4,35 @@ import (
 	"context"
 	"maps"
 	"slices"
+	"time"
 
 	"switchboard/internal/mesh"
-	"switchboard/signaling"
 )
 
-// catchUp is a node's answer to a claim: what it had sent to the old node for
-// those sessions. All that it sends them later comes directly.
+// A session that moves again this soon may not have got its last catch-up.
+const moveEcho = 10 * time.Second
+
+// catchUp is a node's answer to a claim: what it had sent elsewhere for those
+// sessions. All that it sends them later comes directly.
 type catchUp struct {
 	claimID string
-	ids     []string
 	lost    []mesh.Topic
-	entries []mesh.Entry // Seq is 0 unless they are of the stream to the claim's From
+	entries []mesh.Entry
+}
+
+// answered is where this node's last catch-up for a session started.
+type answered struct {
+	after uint64
+	since stamp
+	at    time.Time
 }
 
 func (c *catchUp) encode(at stamp) []byte {
-	var ids []byte
-	for _, id := range c.ids {
-		ids = mesh.AppendBytes(ids, id)
-	}
-	b := mesh.AppendTopics(mesh.AppendBytes(mesh.AppendBytes(header(opCatchUp, at, 0), c.claimID), ids), c.lost)
+	b := mesh.AppendTopics(mesh.AppendBytes(header(opCatchUp, at, 0), c.claimID), c.lost)
 	for _, entry := range c.entries {
-		b = mesh.AppendEntry(b, mesh.Entry{Seq: entry.Seq, Payload: entry.Payload})
+		b = mesh.AppendEntry(b, mesh.Entry{Payload: entry.Payload})
 	}
 	return b
-}
-
-func readCatchUp(body *mesh.Reader) *catchUp {
-	c := &catchUp{claimID: body.Text()}
-	for ids := (mesh.Reader{Rest: body.Bytes()}); len(ids.Rest) > 0; {
-		c.ids = append(c.ids, ids.Text())
-	}
-	c.lost, c.entries = body.Topics(), body.Entries()
-	return c
 }
 
 // answerClaim sends the claimed sessions' letters to origin from now on. The
@@ -46,84 +42,67 @@ func (r *replicator) answerClaim(origin string, body []byte) {
 	if !r.decode(body, &c) {
 		return
 	}
-	var topics, addressees []mesh.Topic
-	var leftovers []mesh.Entry
-	var ids []string
-	detours := map[string]uint64{} // where else this node has been sending, and since when
+	start := r.startOf(&c)
+	var topics []mesh.Topic
+	var sessions []*session
 	for _, rec := range c.Records {
-		if s := r.find(rec); s != nil && r.isOutdated(s, rec) {
-			if !s.away.Load() {
+		if s := r.find(rec); s != nil {
+			r.widen(&start, &c, s)
+			if c.Forced && (s.node == "" || s.node == r.self) && r.isOutdated(s, rec) {
 				r.surrender(s)
+				r.sendLeftovers(s, rec, c.Since)
 			}
-			if p := s.parcel; p != nil && (c.Cursors == nil || c.From != r.self) {
-				leftovers = append(leftovers, p.leftovers(s.id)...)
-				if earlier, ok := detours[r.self]; !ok || p.Cursors[r.self] < earlier {
-					detours[r.self] = p.Cursors[r.self]
-				}
-			} else if s.node != c.From && s.node != origin {
-				_, detours[s.node] = r.Position(s.node)
-			}
-			topics = append(topics, s.topics()...)
 		}
 		r.merge(rec)
 		if s := r.find(rec); s != nil {
-			topics, addressees = append(topics, s.topics()...), append(addressees, s.tenant.topic(signaling.ToSession, s.id))
+			topics, sessions = append(topics, s.topics()...), append(sessions, s)
 		}
-		ids = append(ids, rec.ID)
 	}
-	slices.Sort(topics)
-	topics = slices.Compact(topics)
-	answer := r.replayFor(&c, topics, detours)
-	answer.ids, answer.entries = ids, append(leftovers, answer.entries...)
-	// Not under the rooms' topics, or each catch-up would be replayed inside every later one.
-	r.Send([]string{origin}, addressees, answer.encode(r.stamp()))
+	for _, s := range sessions {
+		s.answered = start
+	}
+	r.Send([]string{origin}, nil, r.replay(c.ID, topics, start).encode(r.stamp()))
 }
 
-// leftovers are a session's unconfirmed messages that only this node has had.
-func (p *parcel) leftovers(sessionID string) (entries []mesh.Entry) {
-	for _, item := range p.Sessions {
-		if item.Record.ID != sessionID {
-			continue
-		}
-		for _, index := range item.Outbox.Frames {
-			if f := p.Frames[index]; f.Local {
-				entries = append(entries, mesh.Entry{Payload: mesh.AppendBytes(mesh.AppendBytes(header(opLeftover, 0, 0), sessionID), f.Data)})
-			}
-		}
+// startOf is exact if the old node has said how far it had come with this one's entries.
+func (r *replicator) startOf(c *claim) answered {
+	if cursor, exact := c.Cursors[r.self]; exact {
+		return answered{after: cursor, at: time.Now()}
 	}
-	return entries
+	return answered{r.Settled(c.From), c.Since, time.Now()}
 }
 
-func (r *replicator) replayFor(c *claim, topics []mesh.Topic, detours map[string]uint64) *catchUp {
-	answer := &catchUp{claimID: c.ID}
-	for node, after := range detours {
-		entries, lost := r.Replay(node, topics, after)
-		for _, entry := range entries {
-			answer.entries = append(answer.entries, mesh.Entry{Payload: entry.Payload})
+// widen makes an inexact start cover what this node knows of the session's way.
+func (r *replicator) widen(start *answered, c *claim, s *session) {
+	if _, exact := c.Cursors[r.self]; exact {
+		return
+	}
+	if s.node != "" {
+		start.after = min(start.after, r.Settled(s.node))
+	}
+	if last := s.answered; time.Since(last.at) < moveEcho && (s.owed != 0 || !c.Forced) {
+		if start.after = min(start.after, last.after); last.since != 0 {
+			start.since = min(start.since, last.since)
 		}
-		answer.lost = append(answer.lost, lost...)
 	}
-	if c.Cursors == nil && c.From == r.self {
-		return answer
-	}
-	after := c.Cursors[r.self]
-	if c.Cursors == nil {
-		_, after = r.Position(c.From)
-	}
-	entries, lost := r.Replay(c.From, topics, after)
-	if c.Since != 0 {
-		entries, lost = r.Replay(c.From, topics, 0)
-		entries = slices.DeleteFunc(entries, func(entry mesh.Entry) bool {
-			_, at, _ := splitOp(entry.Payload)
-			return entry.Seq <= after && at < c.Since
-		})
-	}
-	answer.entries, answer.lost = append(answer.entries, entries...), append(answer.lost, lost...)
-	return answer
 }
+
+func (r *replicator) replay(claimID string, topics []mesh.Topic, start answered) *catchUp {
+	var age time.Duration
+	if start.since != 0 {
+		age = r.ageOf(start.since)
+	}
+	entries, lost := r.Replay(topics, start.after, age)
+	return &catchUp{claimID, lost, slices.DeleteFunc(entries, func(entry mesh.Entry) bool {
+		_, at, _ := splitOp(entry.Payload)
+		return entry.Seq <= start.after && at < start.since
+	})}
+}
+
+func (r *replicator) ageOf(at stamp) time.Duration { return r.hub.clock.Now().Sub(at.time()) }
 
 func (r *replicator) acceptCatchUp(origin string, body *mesh.Reader) {
-	c := readCatchUp(body)
+	c := &catchUp{claimID: body.Text(), lost: body.Topics(), entries: body.Entries()}
 	a := r.arrivals[c.claimID]
 	if a == nil {
 		return
@@ -133,18 +112,16 @@ func (r *replicator) acceptCatchUp(origin string, body *mesh.Reader) {
 	for s := range a.sessions {
 		delete(r.awaiting[origin], s)
 	}
-	r.retireArrival(a)
+	r.settleArrival(a)
 }
 
 func (r *replicator) takeCatchUp(a *arrival, origin string, c *catchUp) {
 	a.lost = append(a.lost, c.lost...)
 	only := maps.Clone(a.sessions)
 	for _, entry := range c.entries {
-		switch {
-		case entry.Seq != 0 && entry.Seq <= a.waiting[origin]:
-		case a.complete:
+		if a.complete {
 			r.deliver(entry.Payload, scope{origin: origin, only: only})
-		default:
+		} else {
 			a.held = append(a.held, heldEntry{origin, entry.Payload})
 		}
 	}
@@ -153,47 +130,28 @@ func (r *replicator) takeCatchUp(a *arrival, origin string, c *catchUp) {
 	}
 }
 
-func (r *replicator) deliverCatchUp(c *catchUp, outer scope) {
-	inner := scope{origin: outer.origin, only: map[*session]struct{}{}}
-	for _, id := range c.ids {
-		if s := r.hub.sessions.load(id); s != nil && outer.isReplay() && outer.includes(s) {
-			inner.only[s] = struct{}{}
-		}
-	}
-	for _, entry := range c.entries {
-		r.deliver(entry.Payload, inner)
-	}
-}
-
 // catchUpFromJournal stands in for origins that no longer answer.
 func (r *replicator) catchUpFromJournal(ctx context.Context, arrivals ...*arrival) {
-	journals := map[string]map[string][]mesh.Entry{}
-	for _, a := range arrivals {
-		if _, read := journals[a.From]; !read {
-			journals[a.From], _ = r.Journal(ctx, a.From) // without the store, their last entries are gone with them
-		}
+	if len(arrivals) == 0 {
+		return
 	}
+	journals, _ := r.Journals(ctx) // without the store, their last entries are gone with them
 	r.moves.Lock()
 	defer r.moves.Unlock()
 	for _, a := range arrivals {
 		topics := setOf(a.topics)
-		for origin, entries := range journals[a.From] {
+		for origin, entries := range journals {
 			_, waiting := a.waiting[origin]
-			stranger := !a.complete && !slices.Contains(a.origins, origin)
-			if len(entries) == 0 || (!waiting && !stranger) {
+			if _, asked := a.asked[origin]; a.journalRead[origin] || (!waiting && (asked || a.complete)) {
 				continue
 			}
+			a.journalRead[origin] = true
+			cursor, exact := a.Cursors[origin]
 			r.takeCatchUp(a, origin, &catchUp{entries: slices.DeleteFunc(slices.Clone(entries), func(entry mesh.Entry) bool {
-				return entry.Seq <= a.Cursors[origin] || !slices.ContainsFunc(entry.Topics, func(topic mesh.Topic) bool {
-					_, wanted := topics[topic]
-					return wanted
-				})
+				_, at, _ := splitOp(entry.Payload)
+				return (exact && entry.Seq <= cursor) || (!exact && !a.Forced && at < a.Since) || !anyIn(entry.Topics, topics)
 			})})
-			if waiting {
-				a.waiting[origin] = max(a.waiting[origin], entries[len(entries)-1].Seq)
-			} else {
-				a.origins = append(a.origins, origin)
-			}
 		}
+		r.settleArrival(a)
 	}
 }

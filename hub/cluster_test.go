@@ -2,6 +2,7 @@ package hub_test
 
 import (
 	"context"
+	"crypto/sha256"
 	"fmt"
 	"strings"
 	"testing"
@@ -495,4 +496,36 @@ func TestNodeThatWasGivenUpOnRejoins(t *testing.T) {
 	alice.SkipTo(heard("remote"))
 	alice.Send(message(toRoom, "whole again"))
 	carol.ExpectLike(heard("whole again"))
+}
+
+// The values are in format 1 as it was first written, with a field from the future added.
+func TestStoredFormatStaysReadable(t *testing.T) {
+	w := newCluster(t, 1)
+	w.nodes[0].stop()
+	const resumeID, id = "AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAABmaHqt-GK9", "00000000-0000-4000-8000-000000000001"
+	hash, now := sha256.Sum256([]byte(resumeID)), w.clock.Now().UnixMicro()
+	record := fmt.Sprintf(`{"format":1,"future":true,"id":%q,"node":"old","epoch":0,"version":3,"url":%q,"kind":"client","userid":"bob",
+		"resumehash":%s,"detached":%d,"member":{"room":"r","roomsession":"nc-bob","joined":1,"userid":"bob","user":{"displayname":"Name of bob"},
+		"permissions":1,"incall":7,"callconfirmed":true,"participant":{"sessionId":"nc-bob","inCall":7,"lastPing":1}}}`, id, w.cloud.AuthURL(), JSON(hash[:]), now)
+	will := fmt.Sprintf(`{"format":1,"sessions":[{"record":%s,"outbox":{"frames":[0],"confirmed":4,"taken":4,"evertaken":4,"accepted":2}}],
+		"frames":[{"data":%s,"direct":true}],"views":{},"cursors":{},"since":%d}`, record, JSON([]byte(heard("kept"))), now)
+	store := w.redisClient()
+	Must(store.HSet(t.Context(), "{switchboard}:node:old", id, "\x02\x01"+record, "will", will,
+		"t1", "\x03\x01"+`{"backend":"cloud","room":"r","key":"k","value":1,"at":1}`,
+		"newer", "\x02\x01"+`{"format":2,"id":"x","node":"old"}`, "unknown", "\x7f\x01").Result())
+	Must(store.ZAdd(t.Context(), "{switchboard}:leases", redis.Z{Member: "old"}).Result())
+
+	w.names.Add("bob", id)
+	bob, reply := w.resumeAt(w.startNode(), &Client{SessionID: id, ResumeID: resumeID, Received: 4}, true)
+	if !Contains(reply, `{"hello":{"userid":"bob","received":4,"accepted":2}}`) {
+		t.Errorf("reply %v", reply)
+	}
+	bob.ExpectLike(heard("kept"))
+	alice := w.login("alice")
+	w.join(alice, "r", "nc-alice")
+	alice.SkipTo(joined(entry("bob")))
+	alice.Expect(transient(`{"type":"initial","data":{"k":1}}`))
+	w.setCall("alice", 1)
+	alice.Expect(participants(caller("bob", 7), caller("alice", 1)))
+	w.log.Await("unreadable", "format=2", "upgrade")
 }

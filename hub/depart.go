@@ -1,6 +1,7 @@
 package hub
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"maps"
@@ -14,7 +15,8 @@ const (
 	// A request that is under way gets this long to finish before its session moves.
 	turnWait = 200 * time.Millisecond
 	// A connection that has been told of a restart gets this long to close.
-	closeWait = 2500 * time.Millisecond
+	closeWait      = 2500 * time.Millisecond
+	usualClaimTime = 200 * time.Millisecond
 	// A session that was handed over but never claimed is taken back after this.
 	reclaimAfter = 2 * time.Second
 )
@@ -58,14 +60,14 @@ func (r *replicator) releaseToPeer(ctx context.Context, peer string, request []b
 		// What the session has sent from here must be everywhere before it sends from there.
 		r.Sync(r.hub.ctx)
 		r.Send([]string{peer}, nil, jsonOp(opHandover, r.stamp(), p))
-		time.AfterFunc(reclaimAfter, func() { r.reclaim(s, p) })
+		go r.awaitClaim(s, p, peer)
 	}
 	return nil
 }
 
 // await polls, for conditions that are rare and brief.
 func await(ctx context.Context, limit time.Duration, condition func() bool) bool {
-	for deadline := time.Now().Add(limit); !condition(); time.Sleep(2 * time.Millisecond) {
+	for deadline := time.Now().Add(limit); !condition(); time.Sleep(5 * time.Millisecond) {
 		if ctx.Err() != nil || time.Now().After(deadline) {
 			return false
 		}
@@ -79,7 +81,7 @@ func (r *replicator) depart(sessions []*session, hangUp func(*Conn)) *parcel {
 	r.mu.Lock()
 	p := &parcel{Format: recordFormat, Views: map[string]*roomView{}, Cursors: maps.Clone(r.applied), frameIndex: map[*frame]int{}}
 	r.mu.Unlock()
-	p.Cursors[r.self], _ = r.Position(r.self)
+	p.Cursors[r.self], p.Since = r.Last(), r.stamp().minus(beforeCrash)
 	for _, s := range sessions {
 		if v := s.visit.Load(); v != nil && !s.away.Load() {
 			v.suspend()
@@ -109,6 +111,12 @@ func (r *replicator) pack(s *session, p *parcel, hangUp func(*Conn)) {
 	s.node, s.parcel = r.self, p
 	s.resumeWindow.Stop()
 	s.joinTimeout.Stop()
+	if a := s.arrival; a != nil {
+		for origin := range a.waiting { // what this node has had from them has passed s by
+			delete(p.Cursors, origin)
+		}
+	}
+	p.Since = min(p.Since, cmp.Or(s.owed, p.Since))
 	r.abandonArrival(s)
 	if s.version++; s.detached == 0 {
 		s.detached = stampOf(r.hub.clock.Now())
@@ -135,6 +143,9 @@ func (r *replicator) surrender(s *session) {
 	if s.virtual != nil {
 		s = s.virtual.owner
 	}
+	if s.away.Load() {
+		return
+	}
 	r.hub.log.Warn("another node has taken over a session, because this one did not answer", "session", s.id)
 	r.depart([]*session{s}, func(c *Conn) {
 		s.overtaken.Store(c)
@@ -146,27 +157,39 @@ func (r *replicator) surrender(s *session) {
 func (r *replicator) Taken(sessionID string, epoch uint64) {
 	r.moves.Lock()
 	defer r.moves.Unlock()
-	if s := r.hub.sessions.load(sessionID); s != nil && !s.away.Load() && s.epoch < epoch {
+	if s := r.hub.sessions.load(sessionID); s != nil && s.epoch < epoch {
 		r.surrender(s)
 	}
 }
 
-// reclaim takes back a session whose new node never spoke up.
-func (r *replicator) reclaim(s *session, p *parcel) {
-	r.moves.RLock()
-	unclaimed, epoch := s.parcel == p && !r.left, s.epoch
-	r.moves.RUnlock()
-	if !unclaimed {
+// awaitClaim takes a session back if its new node never speaks up.
+func (r *replicator) awaitClaim(s *session, p *parcel, peer string) {
+	ctx := r.hub.ctx
+	var epoch uint64
+	claimed := func() bool {
+		r.moves.RLock()
+		defer r.moves.RUnlock()
+		epoch = s.epoch
+		return s.parcel != p || r.left
+	}
+	if await(ctx, usualClaimTime, claimed) {
 		return
 	}
-	epochs, _ := r.Claim(r.hub.ctx, r.self, true, map[string]uint64{s.id: epoch})
-	if len(epochs) == 0 {
-		time.AfterFunc(reclaimAfter, func() { r.reclaim(s, p) })
-		return
+	// What comes for it meanwhile passes it by, so the senders must keep that.
+	defer r.Unsettle()()
+	await(ctx, reclaimAfter, func() bool {
+		responsive, _ := r.Responsive(peer)
+		return claimed() || !responsive
+	})
+	for !claimed() && ctx.Err() == nil {
+		if epochs, _ := r.Claim(ctx, r.self, true, map[string]uint64{s.id: epoch}); len(epochs) > 0 {
+			r.moves.Lock()
+			r.arrive(r.self, p, epochs)
+			r.moves.Unlock()
+			return
+		}
+		await(ctx, reclaimAfter, claimed)
 	}
-	r.moves.Lock()
-	defer r.moves.Unlock()
-	r.arrive(r.self, p, epochs, false)
 }
 
 // leave hands all sessions to the store, for other nodes or this one's successor.

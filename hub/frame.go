@@ -13,8 +13,9 @@ import (
 type frame struct {
 	data      []byte // never changed
 	holders   atomic.Int32
-	listsCall bool // a participants update with the whole list
-	local     bool // a message that no other node has a copy of
+	listsCall bool  // a participants update with the whole list
+	direct    bool  // a message or a reply, which no state of a room can bring back
+	relayed   stamp // when another node sent it; 0 if it began here
 }
 
 // encode cannot fail: every Raw in the hub has been through a JSON decoder.
@@ -33,7 +34,7 @@ func eventFrame(event signaling.Event) *frame {
 }
 
 func errorFrame(id string, refusal *signaling.Error) *frame {
-	return newFrame(&signaling.ServerFrame{ID: id, Type: signaling.TypeError, Error: refusal})
+	return &frame{data: encode(&signaling.ServerFrame{ID: id, Type: signaling.TypeError, Error: refusal}), direct: true}
 }
 
 func byeFrame(id, reason string) []byte {
@@ -41,7 +42,7 @@ func byeFrame(id, reason string) []byte {
 }
 
 func roomFrame(id string, room signaling.Room) *frame {
-	return newFrame(&signaling.ServerFrame{ID: id, Type: signaling.TypeRoom, Room: &room})
+	return &frame{data: encode(&signaling.ServerFrame{ID: id, Type: signaling.TypeRoom, Room: &room}), direct: id != ""}
 }
 
 // messageFrame is the hot path, so it appends the data without reading it

@@ -150,6 +150,22 @@ func (r *room) bringUpToDate(members []*member, v *roomView) (leaves *news) {
 	return sameForAll(eventFrame(signaling.Event{Target: signaling.TargetRoom, Type: "leave", Leave: slices.Sorted(maps.Keys(known))}))
 }
 
+// retell brings m up to date as if it had missed all that history has. It takes r.mu itself.
+func (r *room) retell(m *member) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	welcomed := m.announced
+	if r.flush(); !welcomed {
+		return
+	}
+	v := r.viewAt(max(r.horizon(), m.joined-1))
+	v.Members = slices.DeleteFunc(v.Members, func(id string) bool { // so that all who are here get introduced
+		s := r.hub.sessions.load(id)
+		return s != nil && s.member.Load() != nil && s.member.Load().room == r
+	})
+	r.bringUpToDate([]*member{m}, v).tell(m)
+}
+
 func (r *room) retellTransient(members []*member, known map[string]stamp) {
 	for key := range known {
 		if r.transient.entries[key] == nil {

@@ -169,6 +169,7 @@ func (s *session) armJoinTimeout() {
 	}
 	t := s.tenant
 	s.joinTimeout.Set(t.hub.clock, &t.mu, s.joinBy.Sub(t.hub.clock.Now()), func() {
+		s.expired = true
 		s.endLocked(Ended, byeFrame("", signaling.ByeRoomJoinTimeout))
 	})
 }

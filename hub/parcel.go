@@ -13,6 +13,7 @@ type parcel struct {
 	Frames   []packedFrame        `json:"frames"`  // once, however many outboxes hold them
 	Views    map[string]*roomView `json:"views"`   // by viewKey
 	Cursors  map[string]uint64    `json:"cursors"` // the last entry from each node that is in the outboxes
+	Since    stamp                `json:"since"`   // stands in for a missing cursor
 
 	frameIndex map[*frame]int
 }
@@ -36,7 +37,8 @@ type packedOutbox struct {
 type packedFrame struct {
 	Data      []byte `json:"data"`
 	ListsCall bool   `json:"listscall,omitzero"`
-	Local     bool   `json:"local,omitzero"`
+	Direct    bool   `json:"direct,omitzero"`
+	Relayed   stamp  `json:"relayed,omitzero"`
 }
 
 func (r *room) viewKey() string { return fmt.Sprintf("%x", r.topics[0]) }
@@ -54,7 +56,7 @@ func (o *outbox) pack(p *parcel) (packedOutbox, *Conn) {
 		index, known := p.frameIndex[f]
 		if !known {
 			index, p.frameIndex[f] = len(p.Frames), len(p.Frames)
-			p.Frames = append(p.Frames, packedFrame{f.data, f.listsCall, f.local})
+			p.Frames = append(p.Frames, packedFrame{f.data, f.listsCall, f.direct, f.relayed})
 		}
 		packed.Frames = append(packed.Frames, index)
 	}
@@ -79,7 +81,7 @@ func (o *outbox) unpack(packed packedOutbox, frames []*frame) {
 func (p *parcel) unpackFrames() []*frame {
 	frames := make([]*frame, len(p.Frames))
 	for i, f := range p.Frames {
-		frames[i] = &frame{data: f.Data, listsCall: f.ListsCall, local: f.Local}
+		frames[i] = &frame{data: f.Data, listsCall: f.ListsCall, direct: f.Direct, relayed: f.Relayed}
 	}
 	return frames
 }

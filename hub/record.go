@@ -27,12 +27,15 @@ type placement struct {
 	epoch uint64 // rises with each move
 
 	// Under replicator.moves.
-	arrival *arrival
-	parcel  *parcel // what was handed over, until another node has claimed it
+	arrival  *arrival
+	answered answered
+	parcel   *parcel // what was handed over, until another node has claimed it
 
 	// Under tenant.mu.
 	version  uint64 // rises with each record
 	detached stamp  // 0 while it has a connection
+	owed     stamp  // since when it may lack other nodes' letters after a move; 0 if it lacks none
+	expired  bool
 	sealKey  sealKey
 }
 
@@ -44,6 +47,8 @@ type record struct {
 	Epoch   uint64 `json:"epoch"`
 	Version uint64 `json:"version"`
 	Ended   bool   `json:"ended,omitzero"`
+	// Expired is an end that a later owner overrules; any other end is final.
+	Expired bool `json:"expired,omitzero"`
 
 	AuthURL   string              `json:"url,omitzero"`
 	Kind      string              `json:"kind,omitzero"`
@@ -52,6 +57,7 @@ type record struct {
 	Features  []string            `json:"features,omitempty"`
 	ResumeKey []byte              `json:"resumehash,omitzero"`
 	Detached  stamp               `json:"detached,omitzero"`
+	Owed      stamp               `json:"owed,omitzero"`
 	Retired   bool                `json:"retired,omitzero"`
 	InCall    signaling.CallFlags `json:"incall,omitzero"` // of an internal client
 	Virtual   *virtualRecord      `json:"virtual,omitzero"`
@@ -87,14 +93,16 @@ type visitRecord struct {
 	Sealed        []byte `json:"sealed"` // the link's state
 }
 
+func (rec *record) isFinal() bool { return rec.Ended && !rec.Expired && rec.Virtual == nil }
+
 // newerThan gives all nodes one order, even of two claims to the same epoch.
 func (rec *record) newerThan(s *session, self string) bool {
-	return cmp.Or(cmp.Compare(rec.Epoch, s.epoch), cmp.Compare(rec.Node, cmp.Or(s.node, self)), cmp.Compare(rec.Version, s.version)) > 0
+	return rec.isFinal() || cmp.Or(cmp.Compare(rec.Epoch, s.epoch), cmp.Compare(rec.Node, cmp.Or(s.node, self)), cmp.Compare(rec.Version, s.version)) > 0
 }
 
 // record describes a session of this node. The caller holds tenant.mu, and no room's lock.
 func (s *session) record() *record {
-	rec := &record{Format: recordFormat, ID: s.id, Node: s.tenant.hub.cluster.self, Epoch: s.epoch, Version: s.version, Ended: s.ended}
+	rec := &record{Format: recordFormat, ID: s.id, Node: s.tenant.hub.cluster.self, Epoch: s.epoch, Version: s.version, Ended: s.ended, Expired: s.expired}
 	if v := s.virtual; v != nil {
 		rec.Virtual = &virtualRecord{v.owner.id, v.name, v.actor}
 	} else {
@@ -104,7 +112,7 @@ func (s *session) record() *record {
 		return rec
 	}
 	rec.AuthURL, rec.Kind, rec.UserID, rec.User, rec.Features = s.site.AuthURL(), s.kind, s.UserID, s.User, s.features
-	rec.Detached, rec.Retired = s.detached, s.retired
+	rec.Detached, rec.Owed, rec.Retired = s.detached, s.owed, s.retired
 	if s.isInternal() {
 		rec.InCall = s.service.inCall
 	}

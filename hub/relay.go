@@ -139,7 +139,7 @@ func (l *letter) frameFor(m *member) *frame {
 
 func (l *letter) encode(virtualID string) *frame {
 	f := messageFrame(l.kind, l.sender, virtualID, l.data)
-	f.local = l.scope.origin == ""
+	f.direct, f.relayed = true, l.scope.at
 	return f
 }
 

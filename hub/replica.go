@@ -41,27 +41,33 @@ func (t *tombstones) cover(rec *record) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	tomb := t.byID[rec.ID]
-	return tomb != nil && tomb.Epoch >= rec.Epoch
+	return tomb != nil && (tomb.isFinal() || tomb.Epoch >= rec.Epoch)
 }
 
-// ofMoved returns those that an earlier owner may not have heard of.
-func (t *tombstones) ofMoved() (moved []*record) {
+// forNewcomer returns those that an earlier owner may not have heard of, or a crashed one not have saved.
+func (t *tombstones) forNewcomer(now time.Time) (records []*record) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, tomb := range t.queue {
-		if tomb.Epoch > 0 {
-			moved = append(moved, tomb.record)
+		if tomb.Epoch > 0 || now.Sub(tomb.at) < time.Minute {
+			records = append(records, tomb.record)
 		}
 	}
-	return moved
+	return records
 }
 
 // Introduce implements mesh.Node.
 func (r *replicator) Introduce(peer string) {
-	r.moves.RLock()
-	defer r.moves.RUnlock()
+	r.moves.Lock()
+	defer r.moves.Unlock()
+	for _, a := range r.arrivals { // it may have heard of those sessions at their old node
+		if _, asked := a.asked[peer]; !asked {
+			r.await(a, peer)
+			r.Send([]string{peer}, nil, jsonOp(opClaim, r.stamp(), &a.claim))
+		}
+	}
 	send := func(kind op, body any) { r.Send([]string{peer}, nil, jsonOp(kind, r.stamp(), body)) }
-	for _, rec := range r.tombs.ofMoved() {
+	for _, rec := range r.tombs.forNewcomer(r.hub.clock.Now()) {
 		send(opRecord, rec)
 	}
 	for t := range r.hub.tenants.values() {
@@ -165,13 +171,10 @@ func (r *replicator) Load(values [][]byte) {
 // inOrderOfJoining sorts records, but puts virtual sessions after their owners.
 func inOrderOfJoining(records []*record) []*record {
 	rank := func(rec *record) stamp {
-		switch {
-		case rec.Virtual != nil:
+		if rec.Virtual != nil {
 			return 1 << 62
-		case rec.Member != nil:
-			return rec.Member.Joined
 		}
-		return 0
+		return rec.joined()
 	}
 	slices.SortFunc(records, func(a, b *record) int { return cmp.Compare(rank(a), rank(b)) })
 	return records
@@ -217,17 +220,22 @@ func (r *replicator) merge(rec *record) {
 		}
 	case !r.isOutdated(s, rec):
 		return
-	case !s.away.Load():
-		r.surrender(s)
+	case !s.away.Load() && rec.isFinal():
+		s.end(nil)
+		return
 	}
+	r.surrender(s)
 	t := s.tenant
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if s.node == r.self {
 		r.Save(s.id, nil)
 		r.abandonArrival(s)
+		if s.parcel != nil && rec.Epoch > s.epoch+1 && !rec.Ended { // taken by force, and the claim comes later
+			r.sendLeftovers(s, rec, r.stamp())
+		}
 	}
-	s.node, s.epoch, s.version, s.parcel = rec.Node, rec.Epoch, rec.Version, nil
+	s.node, s.epoch, s.version, s.owed, s.parcel = rec.Node, rec.Epoch, rec.Version, rec.Owed, nil
 	if rec.Ended {
 		r.tombs.add(rec, r.hub.clock.Now())
 		s.dropCopy()

@@ -30,7 +30,7 @@ const (
 	opHandover                // parcel
 	opClaim                   // claim
 	opCatchUp                 // binary
-	opLeftover                // binary: a session id and a frame for it
+	opLeftover                // leftover
 )
 
 const (
@@ -63,6 +63,7 @@ type replicator struct {
 	moves    sync.RWMutex
 	arrivals map[string]*arrival              // by id, until all origins have caught up
 	awaiting map[string]map[*session]*arrival // by origin
+	dead     map[string]bool
 	left     bool
 
 	mu      sync.Mutex // a leaf
@@ -80,7 +81,7 @@ func newReplicator(h *Hub, cluster mesh.Cluster) *replicator {
 	r := &replicator{
 		Cluster: cluster, hub: h, self: cluster.Self(),
 		arrivals: map[string]*arrival{}, awaiting: map[string]map[*session]*arrival{},
-		applied: map[string]uint64{}, holding: map[mesh.Topic][]*arrival{},
+		dead: map[string]bool{}, applied: map[string]uint64{}, holding: map[mesh.Topic][]*arrival{},
 	}
 	cluster.Handle(serviceRelease, r.releaseToPeer)
 	cluster.Handle(serviceDialout, h.dialForPeer)
@@ -204,6 +205,7 @@ func (r *replicator) Apply(origin string, entry mesh.Entry) {
 	case opClaim:
 		r.answerClaim(origin, body.Rest)
 	case opCatchUp:
+		delete(r.dead, origin)
 		r.acceptCatchUp(origin, body)
 	default:
 		except := r.awaiting[origin]
@@ -242,11 +244,7 @@ func (r *replicator) deliver(payload []byte, scope scope) {
 			room.publish(news)
 		}
 	case opLeftover:
-		if s := r.hub.sessions.load(body.Text()); s != nil && scope.includes(s) {
-			s.outbox.put(&frame{data: slices.Clone(body.Bytes())})
-		}
-	case opCatchUp: // for a session that had moved on by the time it came
-		r.deliverCatchUp(readCatchUp(body), scope)
+		r.deliverLeftover(body.Rest, scope)
 	default:
 	}
 }
@@ -292,7 +290,7 @@ func (r *replicator) decode(data []byte, v any) bool {
 func (r *replicator) Missed(topics []mesh.Topic) {
 	missed := setOf(topics)
 	for s := range r.hub.resumable.values() {
-		if topics == nil || s.concerns(missed) {
+		if topics == nil || anyIn(s.topics(), missed) {
 			s.endForLoss()
 		}
 	}
@@ -318,9 +316,9 @@ func (s *session) topics() []mesh.Topic {
 	return topics
 }
 
-func (s *session) concerns(topics map[mesh.Topic]struct{}) bool {
-	return slices.ContainsFunc(s.topics(), func(topic mesh.Topic) bool {
-		_, found := topics[topic]
+func anyIn(topics []mesh.Topic, set map[mesh.Topic]struct{}) bool {
+	return slices.ContainsFunc(topics, func(topic mesh.Topic) bool {
+		_, found := set[topic]
 		return found
 	})
 }

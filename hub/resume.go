@@ -124,6 +124,7 @@ func (s *session) expireIn(window time.Duration) {
 			s.expireIn(time.Second) // it may be thriving elsewhere, and a leave would end it there
 			return
 		}
+		s.expired = true
 		s.endLocked(Ended, nil)
 	})
 }

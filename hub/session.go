@@ -189,5 +189,7 @@ func (s *session) retire() {
 		s.service.close()
 	}
 	s.tenant.unregister(s)
-	s.tenant.hub.log.Debug("session ended", "session", s.id)
+	if !s.away.Load() {
+		s.tenant.hub.log.Debug("session ended", "session", s.id)
+	}
 }

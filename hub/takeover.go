@@ -1,8 +1,8 @@
 package hub
 
 import (
+	"cmp"
 	"context"
-	"slices"
 	"time"
 
 	"switchboard/signaling"
@@ -12,7 +12,7 @@ const (
 	fetchTimeout = 8 * time.Second
 	// How long before its node's last sign of life, or its own detaching, a
 	// client may have stopped getting frames.
-	beforeCrash  = time.Second
+	beforeCrash  = 750 * time.Millisecond
 	beforeDetach = 3 * time.Second
 )
 
@@ -68,6 +68,9 @@ func (r *replicator) seize(ctx context.Context, node string, sessions []*session
 		}
 	}
 	r.moves.RUnlock()
+	if len(known) == 0 {
+		return
+	}
 	epochs, _ := r.Claim(ctx, node, dead, known) // the cluster logs its outages; the callers try again
 	if len(epochs) == 0 {
 		return
@@ -77,20 +80,24 @@ func (r *replicator) seize(ctx context.Context, node string, sessions []*session
 	r.moves.Lock()
 	defer r.moves.Unlock()
 	if will != nil {
-		r.arrive(node, will, epochs, true)
+		r.arrive(node, will, epochs)
 	}
-	// Those that had been detached have missed more, each from its own time on.
-	attached := slices.DeleteFunc(slices.Clone(sessions), func(s *session) bool {
-		s.tenant.mu.Lock()
-		detached := s.detached
-		s.tenant.mu.Unlock()
-		if detached != 0 {
-			since := detached.minus(beforeDetach)
-			r.beginArrival(&arrival{claim: claim{From: node, Since: since}, knownUntil: since, fromDeadNode: dead}, []*session{s}, epochs)
+	// Those that had been detached, or had just moved, have missed more, each from its own time on.
+	usual := lastSeen.minus(beforeCrash)
+	bySince := map[stamp][]*session{}
+	for _, s := range sessions {
+		since := usual
+		if s.tenant.mu.Lock(); s.detached != 0 {
+			since = min(since, s.detached.minus(beforeDetach))
 		}
-		return detached != 0
-	})
-	r.beginArrival(&arrival{claim: claim{From: node}, knownUntil: lastSeen.minus(beforeCrash), fromDeadNode: dead}, attached, epochs)
+		if since = min(since, cmp.Or(s.owed, since)); s.node == node {
+			bySince[since] = append(bySince[since], s)
+		}
+		s.tenant.mu.Unlock()
+	}
+	for since, group := range bySince {
+		r.beginArrival(&arrival{claim: claim{From: node, Forced: true, Since: since}}, group, epochs)
+	}
 }
 
 // Inherit implements mesh.Node.
@@ -108,9 +115,10 @@ func (r *replicator) Inherit(ctx context.Context, node string, will []byte) (don
 		}
 	}
 	orphans := r.sessionsOf(node)
+	r.dead[node] = true
 	var unserved []*arrival
 	for _, a := range r.arrivals {
-		if _, waiting := a.waiting[node]; waiting && a.From != node {
+		if _, waiting := a.waiting[node]; waiting && !a.journalRead[node] {
 			unserved = append(unserved, a)
 		}
 	}
@@ -127,9 +135,9 @@ func (r *replicator) Forget(node string) {
 	r.moves.Lock()
 	defer r.moves.Unlock()
 	delete(r.awaiting, node)
+	delete(r.dead, node)
 	for _, a := range r.arrivals {
 		delete(a.waiting, node)
-		r.retireArrival(a)
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()

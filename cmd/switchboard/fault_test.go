@@ -8,6 +8,7 @@ import (
 	"maps"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"sync"
 	"syscall"
 	"testing"
@@ -100,9 +101,15 @@ func (s *storm) enter(name string) *talker {
 		k.Client, _ = client.Dial(s.Context(), k.balancer.URL, s.hello(name), options)
 		return k.Client != nil
 	})
+	s.Log(name, "is", k.SessionID())
 	s.Cleanup(func() { _ = k.Close(s.Context()) })
 	s.running.Go(func() { k.listen(s.Context()) })
-	Must(k.Join(s.Context(), "r", name))
+	ctx, cancel := context.WithTimeout(s.Context(), Patience)
+	defer cancel()
+	// After a crash the request is sent again, and may find itself granted.
+	if _, err := k.Join(ctx, "r", name); err != nil && !strings.HasPrefix(err.Error(), signaling.CodeAlreadyJoined) {
+		s.Fatal(name, err)
+	}
 	return k
 }
 
@@ -151,12 +158,16 @@ func (s *storm) recover(visitor *talker) {
 		for _, k := range append(s.talkers, visitor) {
 			k.mu.Lock()
 			if !maps.Equal(k.roster, want) {
-				problems = append(problems, fmt.Sprintf("%s sees %v, not %v", k.UserID(), k.roster, want))
+				problems = append(problems, fmt.Sprintf("%s sees %v, and misses %v", k.UserID(), onlyIn(k.roster, want), onlyIn(want, k.roster)))
 			}
 			k.mu.Unlock()
 		}
 		return len(problems) == 0 && s.ready()
 	})
+}
+
+func onlyIn(these, others map[string]bool) []string {
+	return slices.DeleteFunc(slices.Collect(maps.Keys(these)), func(id string) bool { return others[id] })
 }
 
 // faults each call meanwhile while they last.
@@ -209,7 +220,7 @@ func (s *storm) busyNode() int {
 }
 
 func TestClusterSurvivesFaults(t *testing.T) {
-	s := &storm{T: t, deployment: deploy(t, 3, fmt.Sprint("[cluster]\nlease = ", faultLease)), random: rand.New(rand.NewPCG(*faultSeed, 0))}
+	s := &storm{T: t, deployment: deploy(t, 3, fmt.Sprint("[app]\ndebug = true\n[limits]\nresumewindow = 15\n[cluster]\nlease = ", faultLease)), random: rand.New(rand.NewPCG(*faultSeed, 0))}
 	t.Cleanup(s.running.Wait)
 	for i := range 9 {
 		s.talkers = append(s.talkers, s.enter(fmt.Sprint("talker", i)))
@@ -253,12 +264,13 @@ func TestClusterSurvivesFaults(t *testing.T) {
 				owners[id]++
 			}
 		}
-		return len(owners) == len(s.talkers)+1 && slices.Max(slices.Collect(maps.Values(owners))) == 1
+		return !slices.ContainsFunc(append(s.talkers, visitor), func(k *talker) bool { return owners[k.SessionID()] != 1 })
 	})
 	for _, k := range append(s.talkers, visitor) {
 		if err := k.Close(t.Context()); err != nil {
 			t.Error(err)
 		}
 	}
+	// A hello that a kill cut short leaves a session until its resume window ends.
 	Eventually(t, "Redis being empty", func() bool { return Must(store.DBSize(t.Context()).Result()) == 0 })
 }

@@ -124,12 +124,9 @@ func (n *node) readEstate(ctx context.Context, p *peer) (will []byte, err error)
 	n.hub.Load(values)
 	p.applying.Lock()
 	defer p.applying.Unlock()
-	n.mu.Lock()
-	applied := max(p.applied, p.fromJournal)
-	n.mu.Unlock()
 	for _, entry := range entries {
-		if entry.Seq > applied {
-			p.fromJournal = entry.Seq
+		if entry.Seq > p.delivered {
+			p.delivered = entry.Seq
 			n.hub.Apply(p.id, entry)
 		}
 	}

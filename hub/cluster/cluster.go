@@ -66,6 +66,7 @@ type node struct {
 	bus       *nats.Conn // nil without NATS
 	store     *store
 	wake      chan struct{} // the sender has work
+	hurry     chan struct{} // and somebody waits for it
 	ctx       context.Context
 	cancel    context.CancelFunc
 	workers   sync.WaitGroup
@@ -73,14 +74,16 @@ type node struct {
 	started   time.Time
 	onceHeard map[string]bool // the receiver's: nodes without Redis that have been reported
 
-	mu       sync.Mutex // a leaf: never held while the hub is called
-	peers    map[string]*peer
-	peerIDs  []string // replaced, never changed
-	toSelf   stream
-	buried   map[string]bool // forgotten nodes whose sessions were taken
-	busSince time.Time       // zero while NATS is down
-	everDown bool
-	ownEcho  time.Time // when our announcement last came back
+	mu         sync.Mutex // a leaf: never held while the hub is called
+	peers      map[string]*peer
+	peerIDs    []string // replaced, never changed
+	toSelf     stream
+	lastNumber uint64
+	unsettled  int
+	buried     map[string]bool // forgotten nodes whose sessions were taken
+	busSince   time.Time       // zero while NATS is down
+	everDown   bool
+	ownEcho    time.Time // when our announcement last came back
 }
 
 // New prepares a node. It fails only on wrong settings: a service that is down
@@ -88,7 +91,8 @@ type node struct {
 func New(config Config) (*Cluster, error) {
 	config = config.withDefaults()
 	n := &node{
-		config: config, started: time.Now(), id: newID(), log: config.Log, silence: config.Lease / 5, wake: make(chan struct{}, 1),
+		config: config, started: time.Now(), id: newID(), log: config.Log, silence: config.Lease / 5,
+		wake: make(chan struct{}, 1), hurry: make(chan struct{}, 1),
 		peers: map[string]*peer{}, buried: map[string]bool{}, onceHeard: map[string]bool{},
 	}
 	n.ctx, n.cancel = context.WithCancel(context.Background())

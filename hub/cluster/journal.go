@@ -31,10 +31,10 @@ func (s *store) queueJournals(ctx context.Context, pipe redis.Pipeliner, all, an
 			out.journaled = 0
 		}
 		b := batch{name: id + ":" + n.id, last: out.last(), useless: max(out.settled, out.trimmed)}
-		fresh, seq := out.after(max(out.journaled, out.settled))
-		for _, entry := range fresh {
-			if seq++; len(entry.topics) > 0 {
-				b.entries = append(b.entries, mesh.Entry{Seq: seq, Topics: entry.topics, Payload: entry.payload})
+		fresh, _ := out.after(max(out.journaled, out.settled))
+		for i := range fresh {
+			if len(fresh[i].topics) > 0 {
+				b.entries = append(b.entries, fresh[i].forHub())
 			}
 		}
 		if out.journaled = b.last; anySessions && (len(b.entries) > 0 || p.journalEnd > p.journalTrimmed) {
@@ -63,15 +63,17 @@ func (s *store) queueJournals(ctx context.Context, pipe redis.Pipeliner, all, an
 	}
 }
 
-func (n *node) Journal(ctx context.Context, to string) (map[string][]mesh.Entry, error) {
+func (n *node) Journals(ctx context.Context) (map[string][]mesh.Entry, error) {
 	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
 	defer cancel()
 	names, err := n.store.client.SMembers(ctx, n.store.prefix+"journals").Result()
 	journals := map[string][]mesh.Entry{}
 	for _, name := range names {
-		origin, found := strings.CutPrefix(name, to+":")
-		if responsive, _ := n.Responsive(origin); found && !responsive && origin != n.id && err == nil {
-			journals[origin], err = n.store.readJournal(ctx, name)
+		_, origin, _ := strings.Cut(name, ":")
+		if responsive, _ := n.Responsive(origin); !responsive && origin != n.id && err == nil {
+			var entries []mesh.Entry
+			entries, err = n.store.readJournal(ctx, name)
+			journals[origin] = inOrder(append(journals[origin], entries...))
 		}
 	}
 	return journals, err
@@ -79,15 +81,10 @@ func (n *node) Journal(ctx context.Context, to string) (map[string][]mesh.Entry,
 
 func (s *store) readJournal(ctx context.Context, name string) (entries []mesh.Entry, err error) {
 	batches, err := s.client.ZRange(ctx, s.journalKey(name), 0, -1).Result()
-	last := uint64(0)
 	for _, batch := range batches {
 		if r := (mesh.Reader{Rest: []byte(batch)}); r.Uint() == wireFormat {
-			for _, entry := range r.Entries() {
-				if entry.Seq > last { // batches overlap after a failed write
-					entries, last = append(entries, entry), entry.Seq
-				}
-			}
+			entries = append(entries, r.Entries()...)
 		}
 	}
-	return entries, err
+	return inOrder(entries), err // batches overlap after a failed write
 }

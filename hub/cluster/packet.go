@@ -98,7 +98,7 @@ type packet struct {
 	ackStream, ack, settled uint64
 
 	lost    []mesh.Topic // of the unacknowledged entries up to base
-	entries []mesh.Entry // Seq says whom each is for
+	entries []mesh.Entry // the lowest bit of Seq says whom each is for
 }
 
 const (

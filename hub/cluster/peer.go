@@ -26,10 +26,10 @@ type peer struct {
 
 	applying     sync.Mutex // held, without node.mu, while its entries are applied
 	reloaded     time.Time  // under applying
+	delivered    uint64     // the number of its last entry with topics; under applying
 	inStream     uint64
 	applied      uint64
 	recent       [3]uint64 // applied at the last ticks, oldest first
-	fromJournal  uint64    // entries with topics up to this one have been applied from there
 	reintroduce  bool
 	loaded       bool      // its saved state has been read
 	reported     bool      // as being in Redis only
@@ -115,6 +115,7 @@ func (n *node) Sync(ctx context.Context) {
 		return
 	}
 	signal(n.wake)
+	signal(n.hurry)
 	ctx, cancel := context.WithTimeout(ctx, n.silence) // a peer may be heard, and still be far behind
 	defer cancel()
 	for _, done := range waits {

@@ -78,8 +78,8 @@ func (n *node) receivePacket(p *peer, pk *packet) {
 	next := n.position(p, pk)
 	if pk.first <= next {
 		for i, entry := range pk.entries {
-			if seq := pk.first + uint64(i); seq == next { //nolint:gosec // an index
-				n.apply(p, seq, entry)
+			if pk.first+uint64(i) == next { //nolint:gosec // an index
+				n.apply(p, entry)
 				next++
 			}
 		}
@@ -91,10 +91,15 @@ func (n *node) receivePacket(p *peer, pk *packet) {
 	if pk.first > next {
 		p.flags |= flagResend
 	}
-	p.packetDue = p.packetDue || pk.first > next || pk.flags&flagWantAck != 0
+	if pk.first > next || pk.flags&flagWantAck != 0 {
+		p.packetDue = true
+		signal(n.hurry)
+	}
 	introduce := n.acknowledge(p, pk)
+	if p.packetDue || p.out.sent < p.out.last() {
+		signal(n.wake)
+	}
 	n.mu.Unlock()
-	signal(n.wake)
 	if introduce {
 		n.hub.Introduce(p.id)
 	}
@@ -106,7 +111,7 @@ func (n *node) position(p *peer, pk *packet) (next uint64) {
 	n.mu.Lock()
 	fresh, restarted := pk.stream != p.inStream, p.inStream != 0
 	if fresh {
-		p.inStream, p.applied, p.fromJournal, p.recent = pk.stream, 0, 0, [3]uint64{}
+		p.inStream, p.applied, p.recent = pk.stream, 0, [3]uint64{}
 	}
 	skipped := pk.base > p.applied
 	next = max(p.applied, pk.base) + 1
@@ -127,12 +132,16 @@ func (n *node) position(p *peer, pk *packet) (next uint64) {
 	return next
 }
 
-func (n *node) apply(p *peer, seq uint64, entry mesh.Entry) {
+func (n *node) apply(p *peer, entry mesh.Entry) {
+	purpose := entry.Seq & 1
+	entry.Seq >>= 1
 	switch {
-	case entry.Seq == forCalls:
+	case purpose == forCalls:
 		n.receiveCall(p.id, entry.Payload)
-	case entry.Seq == forHub && (seq > p.fromJournal || len(entry.Topics) == 0):
-		entry.Seq = seq
+	case len(entry.Topics) == 0:
+		n.hub.Apply(p.id, entry)
+	case entry.Seq > p.delivered: // else it has come from the journal
+		p.delivered = entry.Seq
 		n.hub.Apply(p.id, entry)
 	}
 }
@@ -149,7 +158,8 @@ func (n *node) acknowledge(p *peer, pk *packet) (introduce bool) {
 	skipped := p.reintroduce || s.acked < s.trimmed
 	introduce = skipped && pk.ack >= s.trimmed && s.bytesAfter(pk.ack) < maxInFlight
 	p.reintroduce = skipped && !introduce
-	s.acked, s.settled = max(s.acked, pk.ack), max(s.settled, min(pk.settled, pk.ack))
+	s.acked = max(s.acked, pk.ack)
+	s.settle(min(pk.settled, pk.ack))
 	p.release(s.acked)
 	if pk.flags&flagResend != 0 && time.Since(p.rewound) > rewindPause {
 		p.rewound = time.Now()

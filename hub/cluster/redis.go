@@ -105,6 +105,13 @@ for i = 7, #ARGV, 2 do
   if epoch <= known or (owner ~= self and leaseOf(owner) < now) then
     epoch, owner = math.max(epoch, known) + 2, self
     redis.call('HSET', owners, ARGV[i], epoch .. ' ' .. self)
+    -- Left with a dead node, the record could bring the session back after its end.
+    local record = from ~= self and redis.call('HGET', prefix .. 'node:' .. from, ARGV[i])
+    if record and not dead then
+      redis.call('HDEL', prefix .. 'node:' .. from, ARGV[i])
+      redis.call('HSET', prefix .. 'node:' .. self, ARGV[i], record)
+      redis.call('PEXPIRE', prefix .. 'node:' .. self, retention)
+    end
   end
   if owner == self then
     table.insert(taken, ARGV[i])

@@ -7,6 +7,10 @@ import (
 
 const (
 	tick = 250 * time.Millisecond
+	// A NATS message costs as much as dozens of entries, so a busy sender lets them gather.
+	busyEntries = 16
+	busyWindow  = 100 * time.Millisecond
+	gatherPause = time.Millisecond
 	// Room for the envelope and the subjects within NATS's limit.
 	envelopeRoom = 128
 )
@@ -14,26 +18,38 @@ const (
 // sendLoop publishes what waits. Whatever gathers while it is busy goes into one packet.
 func (n *node) sendLoop() {
 	var body, message []byte
+	since, sent := time.Now(), 0
 	for serial := uint64(0); ; {
 		select {
 		case <-n.wake:
 		case <-n.ctx.Done():
 			return
 		}
+		if sent >= busyEntries && time.Since(since) < busyWindow {
+			n.awaitMore()
+		} else if time.Since(since) >= busyWindow {
+			since, sent = time.Now(), 0
+		}
 		for _, id := range n.Peers() {
 			p, due := n.nextPacket(id)
 			if !due {
 				continue
 			}
-			if body = p.append(body[:0]); len(p.entries) > 0 {
-				signal(n.wake) // there may be more
-			}
-			serial++
+			body = p.append(body[:0])
+			serial, sent = serial+1, sent+len(p.entries)
 			message = n.publish(id, serial, body, message)
 			if cap(body) > 4*maxPacketBytes {
 				body = nil
 			}
 		}
+	}
+}
+
+// awaitMore pauses, unless somebody waits for what is queued.
+func (n *node) awaitMore() {
+	select {
+	case <-n.hurry:
+	case <-time.After(gatherPause):
 	}
 }
 
@@ -57,6 +73,10 @@ func (n *node) nextPacket(id string) (next packet, due bool) {
 	}
 	due = p.packetDue || len(next.entries) > 0
 	p.flags, p.packetDue = 0, false
+	if len(next.entries) > 0 && p.out.sent < p.out.last() {
+		signal(n.wake)
+		signal(n.hurry)
+	}
 	return next, due
 }
 
@@ -85,7 +105,9 @@ func (n *node) tickLoop() {
 		n.mu.Lock()
 		for _, p := range n.peers {
 			// What was applied two ticks ago has reached the clients, for all a crash can tell.
-			p.recent = [3]uint64{p.recent[1], p.recent[2], p.applied}
+			if n.unsettled == 0 {
+				p.recent = [3]uint64{p.recent[1], p.recent[2], p.applied}
+			}
 			p.packetDue = true
 			n.releaseIfSilent(p)
 		}

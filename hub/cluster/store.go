@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"maps"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -94,6 +95,14 @@ func (n *node) Claim(ctx context.Context, from string, dead bool, known map[stri
 	s.mu.Unlock()
 	ctx, cancel := context.WithTimeout(ctx, redisTimeout)
 	defer cancel()
+	if !dead { // it may have saved more than it got to publish
+		saved, _ := s.client.HMGet(ctx, s.stateKey(from), slices.Collect(maps.Keys(known))...).Result()
+		for _, value := range saved {
+			if text, ok := value.(string); ok {
+				n.hub.Load([][]byte{[]byte(text)})
+			}
+		}
+	}
 	pairs, err := s.run(ctx, claimScript, args...)
 	epochs := map[string]uint64{}
 	for id, epoch := range namesAndNumbers(pairs) {

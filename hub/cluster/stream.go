@@ -1,8 +1,10 @@
 package cluster
 
 import (
+	"cmp"
 	"maps"
 	"slices"
+	"sort"
 	"time"
 
 	"switchboard/internal/mesh"
@@ -28,11 +30,13 @@ type stream struct {
 
 	sent, acked, settled uint64
 	journaled            uint64
+	settledNumber        uint64
 
 	dropped map[mesh.Topic]drop // for lack of room
 }
 
 type logged struct {
+	number  uint64 // mesh.Entry.Seq
 	purpose uint64 // forHub or forCalls
 	topics  []mesh.Topic
 	payload []byte
@@ -41,8 +45,8 @@ type logged struct {
 }
 
 type drop struct {
-	seq uint64
-	at  time.Time
+	seq, number uint64
+	at          time.Time
 }
 
 func (s *stream) last() uint64 { return s.trimmed + uint64(len(s.entries)) }
@@ -69,7 +73,7 @@ func (s *stream) add(entry logged) {
 			s.dropped = map[mesh.Topic]drop{}
 		}
 		for _, topic := range s.entries[0].topics {
-			s.dropped[topic] = drop{s.trimmed + 1, s.entries[0].at}
+			s.dropped[topic] = drop{s.trimmed + 1, s.entries[0].number, s.entries[0].at}
 		}
 		s.trimOne()
 	}
@@ -86,6 +90,15 @@ func (s *stream) expire(before time.Time, upTo uint64) {
 		s.trimOne()
 	}
 	maps.DeleteFunc(s.dropped, func(_ mesh.Topic, d drop) bool { return d.seq <= upTo && d.at.Before(before) })
+}
+
+func (s *stream) settle(seq uint64) {
+	if seq <= s.settled {
+		return
+	}
+	if s.settled = seq; seq > s.trimmed {
+		s.settledNumber = s.entries[seq-s.trimmed-1].number
+	}
 }
 
 func (s *stream) rewind() { s.sent = s.acked }
@@ -110,7 +123,7 @@ func (s *stream) fill(p *packet) {
 		if entry.start-unsent[0].start >= maxPacketBytes || s.bytesAfter(s.acked)-s.bytesAfter(s.sent) >= maxInFlight {
 			break
 		}
-		p.entries = append(p.entries, mesh.Entry{Seq: entry.purpose, Topics: entry.topics, Payload: entry.payload})
+		p.entries = append(p.entries, mesh.Entry{Seq: entry.number<<1 | entry.purpose, Topics: entry.topics, Payload: entry.payload})
 		s.sent++
 	}
 	if s.bytesAfter(s.acked) > maxInFlight/4 {
@@ -138,9 +151,10 @@ func (n *node) enqueue(nodes []string, entry logged) {
 	if len(nodes) == 0 {
 		return
 	}
-	entry.at = time.Now()
 	n.mu.Lock()
 	defer n.mu.Unlock()
+	n.lastNumber++
+	entry.number, entry.at = n.lastNumber, time.Now()
 	for _, id := range nodes {
 		if s := n.streamTo(id); s != nil {
 			s.add(entry)
@@ -149,37 +163,68 @@ func (n *node) enqueue(nodes []string, entry logged) {
 	signal(n.wake)
 }
 
-func (n *node) Position(id string) (last, settled uint64) {
+func (n *node) Last() uint64 {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if s := n.streamTo(id); s != nil {
-		return s.last(), s.settled
-	}
-	return 0, 0
+	return n.lastNumber
 }
 
-func (n *node) Replay(id string, topics []mesh.Topic, after uint64) (entries []mesh.Entry, lost []mesh.Topic) {
-	topics = slices.Sorted(slices.Values(topics))
+func (n *node) Settled(id string) uint64 {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	p := n.peers[id]
+	if p == nil || p.out.settled == p.out.last() {
+		return n.lastNumber
+	}
+	if unsettled, before := p.out.after(p.out.settled); before == p.out.settled {
+		return unsettled[0].number - 1
+	}
+	return p.out.settledNumber
+}
+
+func (n *node) Unsettle() (release func()) {
+	count := func(change int) {
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		n.unsettled += change
+	}
+	count(1)
+	return func() { count(-1) }
+}
+
+func (n *node) Replay(topics []mesh.Topic, after uint64, age time.Duration) (entries []mesh.Entry, lost []mesh.Topic) {
+	topics = slices.Compact(slices.Sorted(slices.Values(topics)))
 	wanted := func(topic mesh.Topic) bool {
 		_, found := slices.BinarySearch(topics, topic)
 		return found
 	}
 	n.mu.Lock()
-	defer n.mu.Unlock()
-	s := n.streamTo(id)
-	if s == nil {
-		return nil, nil
-	}
-	kept, seq := s.after(after)
-	for i := range kept {
-		if seq++; slices.ContainsFunc(kept[i].topics, wanted) {
-			entries = append(entries, mesh.Entry{Seq: seq, Topics: kept[i].topics, Payload: kept[i].payload})
+	since := time.Now().Add(-age)
+	due := func(number uint64, at time.Time) bool { return number > after || at.After(since) }
+	for _, id := range append(slices.Clip(n.peerIDs), n.id) {
+		s := n.streamTo(id)
+		first := sort.Search(len(s.entries), func(i int) bool { return due(s.entries[i].number, s.entries[i].at) })
+		for i := range s.entries[first:] {
+			if entry := &s.entries[first+i]; slices.ContainsFunc(entry.topics, wanted) {
+				entries = append(entries, entry.forHub())
+			}
+		}
+		for _, topic := range topics {
+			if d, dropped := s.dropped[topic]; dropped && due(d.number, d.at) {
+				lost = append(lost, topic)
+			}
 		}
 	}
-	for _, topic := range topics {
-		if s.dropped[topic].seq > after {
-			lost = append(lost, topic)
-		}
-	}
-	return entries, lost
+	n.mu.Unlock()
+	return inOrder(entries), lost
+}
+
+func (l *logged) forHub() mesh.Entry {
+	return mesh.Entry{Seq: l.number, Topics: l.topics, Payload: l.payload}
+}
+
+// inOrder merges entries from several streams, which may share some.
+func inOrder(entries []mesh.Entry) []mesh.Entry {
+	slices.SortFunc(entries, func(a, b mesh.Entry) int { return cmp.Compare(a.Seq, b.Seq) })
+	return slices.CompactFunc(entries, func(a, b mesh.Entry) bool { return a.Seq == b.Seq })
 }

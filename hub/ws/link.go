@@ -15,9 +15,13 @@ import (
 // could reset the connection and destroy the last frames.
 const closeTimeout = 2 * time.Second
 
-// When frames come faster than this, they are gathered for as long: a write
-// costs as much as twenty small frames.
-const gatherPause = time.Millisecond
+// A write costs as much as dozens of small frames. So a link that has just had a
+// crowd of them waits a moment for the next one to gather.
+const (
+	crowd       = 4
+	crowdedFor  = 25 * time.Millisecond
+	gatherPause = 4 * time.Millisecond
+)
 
 // link is one WebSocket. It has one reader, and a writer only while there is
 // something to write.
@@ -26,9 +30,7 @@ type link struct {
 	socket  net.Conn
 	conn    *hub.Conn
 
-	// The writer's.
-	lastWrite time.Time
-	crowded   bool
+	crowded time.Time // the writer's: when a write last had several frames
 
 	mu        sync.Mutex
 	writing   bool // a writer runs, or none may
@@ -74,22 +76,27 @@ func (l *link) wakeLocked() {
 	}
 }
 
+// hasWork ends the writer's turn if there is nothing to do.
+func (l *link) hasWork() bool {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.writing = l.dirty
+	return l.dirty
+}
+
 func (l *link) write() {
 	b := borrow[batch](&l.handler.batches)
 	defer l.handler.batches.Put(b)
-	for {
-		if l.crowded {
+	for l.hasWork() {
+		if time.Since(l.crowded) < crowdedFor {
 			time.Sleep(gatherPause)
-			l.crowded = false
 		}
 		l.mu.Lock()
-		dirty, readEnded, closeSent, tooLarge := l.dirty, l.readEnded, l.closeSent, l.tooLarge
+		readEnded, closeSent, tooLarge := l.readEnded, l.closeSent, l.tooLarge
 		pong := l.pong // from before Take: a pong must not confirm frames that came after the end
-		l.dirty, l.writing, l.pong = false, dirty, nil
+		l.dirty, l.pong = false, nil
 		l.mu.Unlock()
 		switch {
-		case !dirty:
-			return
 		case readEnded:
 			l.hangUp(b)
 			return // with writing still set: no writer follows
@@ -118,6 +125,7 @@ func (l *link) writeQueued(b *batch, pong []byte, tooLarge bool) {
 	}
 
 	l.mu.Lock()
+	l.orderly = l.orderly && (count == 0 || !l.readEnded)             // else these come too late
 	l.pings.due = l.pings.due || tooLarge || ending == hub.Restarting // the session may live on, so have it confirm what it can
 	l.addPing(b, count, size)
 	if closeCode != 0 {
@@ -127,9 +135,8 @@ func (l *link) writeQueued(b *batch, pong []byte, tooLarge bool) {
 	closing := l.closeSent
 	l.mu.Unlock()
 
-	if count > 0 {
-		now := time.Now()
-		l.crowded, l.lastWrite = now.Sub(l.lastWrite) < 2*gatherPause, now
+	if count >= crowd {
+		l.crowded = time.Now()
 	}
 	if err := b.writeTo(l.socket); err != nil {
 		l.mu.Lock()

@@ -14,7 +14,7 @@ type Topic uint64
 // Entry is one message in the stream from one node to another. An entry with
 // topics carries frames for clients: it is journaled, and can be replayed.
 type Entry struct {
-	Seq     uint64
+	Seq     uint64 // rises over all streams of its origin
 	Topics  []Topic
 	Payload []byte // never changed
 }
@@ -27,12 +27,17 @@ type Streams interface {
 	// Send appends to the streams to the given nodes. This node's stream to
 	// itself is only kept, for Replay.
 	Send(nodes []string, topics []Topic, payload []byte)
-	// Position returns the last entry sent to a node, and the last that the node
-	// had had time to pass on to its clients when it was last heard.
-	Position(node string) (last, settled uint64)
-	// Replay returns the entries after a number that have one of the topics, and
-	// the topics of which some are no longer kept.
-	Replay(node string, topics []Topic, after uint64) (entries []Entry, lost []Topic)
+	// Last is the number of the last entry sent to any node.
+	Last() uint64
+	// Settled is the number up to which a node had had time to pass all entries on
+	// to its clients when it was last heard.
+	Settled(node string) uint64
+	// Unsettle keeps this node from reporting more entries as passed on, until release is called.
+	Unsettle() (release func())
+	// Replay returns, from all streams, the entries with one of the topics that
+	// come after a number or are younger than age. It also returns the topics of
+	// which such entries are no longer kept.
+	Replay(topics []Topic, after uint64, age time.Duration) (entries []Entry, lost []Topic)
 }
 
 // Membership is who else is there.
@@ -71,11 +76,11 @@ type Store interface {
 	Own(sessionID string, epoch uint64)
 	// Claim takes sessions from a node without its consent. It gets their last
 	// known epochs, and returns new ones for those that nobody else has taken.
-	// Unless the node is dead, it takes none once that node's lease has ended.
+	// Unless the node is dead, it takes none once that node has left a will, and
+	// has Node.Load see what that node has saved of them.
 	Claim(ctx context.Context, from string, dead bool, epochs map[string]uint64) (map[string]uint64, error)
-	// Journal returns the unsettled entries that were sent to a node, by origin,
-	// from the origins that are not responsive.
-	Journal(ctx context.Context, node string) (map[string][]Entry, error)
+	// Journals returns the unsettled entries of the nodes that are not responsive.
+	Journals(ctx context.Context) (map[string][]Entry, error)
 }
 
 // Cluster is all that a hub needs.

@@ -20,7 +20,7 @@ func NewLog(t testing.TB) *Log {
 	l := &Log{t: t}
 	t.Cleanup(func() {
 		if text := l.String(); t.Failed() {
-			t.Logf("server log:\n%s", text[max(0, len(text)-4000):])
+			t.Logf("server log:\n%s", text[max(0, len(text)-20_000):])
 		}
 	})
 	return l

@@ -26,7 +26,7 @@ linters:
     gocyclo:
       min-complexity: 20
     gosec:
-      excludes: [G104] # errcheck covers it
+      excludes: [G104, G115] # errcheck covers the first; the second flags every length
     nolintlint:
       require-explanation: true
       require-specific: true

@@ -42,7 +42,7 @@ func (s *Server) forward(ctx context.Context, node string, request call) reply {
 	err := mesh.ErrUnreachable
 	if responsive, _ := cluster.Responsive(node); responsive {
 		message := binary.AppendUvarint(mesh.AppendBytes([]byte{byte(request.kind)}, request.token), request.number)
-		message = binary.AppendUvarint(message, uint64(request.wait)) //nolint:gosec // not negative
+		message = binary.AppendUvarint(message, uint64(request.wait))
 		if request.kind == callSend {
 			body, release, refusal := readBody(request.body, request.length, s.hub.Limits().FrameBytes, &s.forwarding, forwardedBodies)
 			if release == nil {
@@ -55,7 +55,7 @@ func (s *Server) forward(ctx context.Context, node string, request call) reply {
 	}
 	switch r := (mesh.Reader{Rest: answer}); {
 	case err == nil:
-		return reply{int(r.Uint()), r.Rest} //nolint:gosec // a status
+		return reply{int(r.Uint()), r.Rest}
 	case cluster.Connected():
 		return noSuchConnection()
 	default:
@@ -65,8 +65,8 @@ func (s *Server) forward(ctx context.Context, node string, request call) reply {
 
 func (s *Server) executeForPeer(ctx context.Context, _ string, message []byte) []byte {
 	r := mesh.Reader{Rest: message}
-	request := call{kind: callKind(r.Uint()), token: r.Text(), number: r.Uint(), wait: time.Duration(r.Uint())} //nolint:gosec // written by forward
+	request := call{kind: callKind(r.Uint()), token: r.Text(), number: r.Uint(), wait: time.Duration(r.Uint())}
 	request.body, request.length = bytes.NewReader(r.Rest), int64(len(r.Rest))
 	answer := s.executeHere(ctx, request)
-	return append(binary.AppendUvarint(nil, uint64(answer.status)), answer.body...) //nolint:gosec // a status
+	return append(binary.AppendUvarint(nil, uint64(answer.status)), answer.body...)
 }

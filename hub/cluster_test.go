@@ -35,11 +35,9 @@ func startServices(w *world) *clusterServices {
 	return &clusterServices{services.EmbeddedNATS(w, server.Options{MaxPayload: 64 << 10}), services.Redis(w, ""), 2 * time.Minute}
 }
 
-func lease(d time.Duration) option {
-	return func(w *world, _ *hub.Config) {
-		w.services = startServices(w)
-		w.services.lease = d
-	}
+func shortLease(w *world, _ *hub.Config) {
+	w.services = startServices(w)
+	w.services.lease = 3 * time.Second
 }
 
 func (s *clusterServices) join(w *world) *membership {
@@ -51,17 +49,15 @@ func (s *clusterServices) join(w *world) *membership {
 	return m
 }
 
-const shortLease = 3 * time.Second
-
 func newCluster(t *testing.T, size int, options ...option) *world {
 	t.Parallel()
 	return newWorld(t, setup{size: size}, options...)
 }
 
-func (w *world) loginAt(n *node, name string, features ...string) *Client {
+func (w *world) loginAt(n *node, name string) *Client {
 	w.Helper()
 	c := w.dialAt(n.URL, nil)
-	c.Hello(name, HelloV1(w.cloud, userOf(name), features...))
+	c.Hello(name, HelloV1(w.cloud, userOf(name)))
 	return c
 }
 
@@ -257,7 +253,7 @@ func TestSessionOutlivesItsNode(t *testing.T) {
 }
 
 func TestUnclaimedSessionsOfADeadNodeExpire(t *testing.T) {
-	w := newCluster(t, 3, lease(shortLease))
+	w := newCluster(t, 3, shortLease)
 	alice, bob, carol := w.loginAt(w.nodes[0], "alice"), w.loginAt(w.nodes[1], "bob"), w.loginAt(w.nodes[1], "carol")
 	w.enter(alice, bob, carol)
 	carol.Close()
@@ -395,7 +391,7 @@ func TestOutageOfNATS(t *testing.T) {
 }
 
 func TestJournalHasWhatADeadNodeCouldNotPublish(t *testing.T) {
-	w := newCluster(t, 2, lease(shortLease))
+	w := newCluster(t, 2, shortLease)
 	a := w.nodes[0]
 	alice, bob := w.loginAt(a, "alice"), w.loginAt(w.nodes[1], "bob")
 	a.membership.toNATS.Block(true)
@@ -431,7 +427,7 @@ func TestOverflowDuringAnOutageEndsOnlyTheSessionsConcerned(t *testing.T) {
 }
 
 func TestOutageOfRedis(t *testing.T) {
-	w := newCluster(t, 2, lease(shortLease))
+	w := newCluster(t, 2, shortLease)
 	a, b := w.nodes[0], w.nodes[1]
 	alice := w.loginAt(a, "alice")
 	w.services.redis.Kill()
@@ -477,7 +473,7 @@ func TestNodeThatLostASessionStopsServingIt(t *testing.T) {
 }
 
 func TestNodeThatWasGivenUpOnRejoins(t *testing.T) {
-	w := newCluster(t, 2, lease(shortLease))
+	w := newCluster(t, 2, shortLease)
 	a, b := w.nodes[0], w.nodes[1]
 	alice, bob, carol := w.loginAt(a, "alice"), w.loginAt(a, "bob"), w.loginAt(b, "carol")
 	w.enter(alice, bob, carol)

@@ -42,9 +42,9 @@ const (
 // so it orders an effect after its cause even if clocks differ.
 type stamp uint64
 
-func stampOf(t time.Time) stamp { return stamp(t.UnixMicro()) } //nolint:gosec // after 1970
+func stampOf(t time.Time) stamp { return stamp(t.UnixMicro()) }
 
-func (s stamp) time() time.Time { return time.UnixMicro(int64(s)) } //nolint:gosec // from stampOf
+func (s stamp) time() time.Time { return time.UnixMicro(int64(s)) }
 
 func (s stamp) minus(d time.Duration) stamp { return stampOf(s.time().Add(-d)) }
 

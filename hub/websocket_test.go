@@ -20,14 +20,14 @@ func expectCloseCode(t testing.TB, c *Client, code int) {
 	}
 }
 
-// pinged is a WebSocket client that counts the server's pings, and may ignore them.
+// pinged is bob, a WebSocket client that counts the server's pings, and may ignore them.
 type pinged struct {
 	*Client
 	pings atomic.Int64
 	deaf  atomic.Bool
 }
 
-func (w *world) loginPinged(name, serverURL string) *pinged {
+func (w *world) loginPinged(serverURL string) *pinged {
 	socket, p := Must(OpenWebSocket(serverURL, nil)), new(pinged)
 	answer := socket.PingHandler()
 	socket.SetPingHandler(func(payload string) error {
@@ -38,7 +38,7 @@ func (w *world) loginPinged(name, serverURL string) *pinged {
 		return answer(payload)
 	})
 	p.Client = NewClient(w, w.names, socket)
-	p.Hello(name, HelloV1(w.cloud, name))
+	p.Hello("bob", HelloV1(w.cloud, "bob"))
 	return p
 }
 
@@ -59,7 +59,7 @@ func frozenLinks(t *testing.T) *world {
 
 func TestPongConfirmsFrames(t *testing.T) {
 	w := frozenLinks(t)
-	alice, bob := w.login("alice"), w.loginPinged("bob", w.url())
+	alice, bob := w.login("alice"), w.loginPinged(w.url())
 	sayNumbers(alice, toSession("bob"), 1, 3)
 	expectNumbers(w, bob.Client, 1, 3)
 	w.pingAfter(bob, 2*time.Second)
@@ -95,7 +95,7 @@ func TestHowALinkEndedDecidesWhatIsRepeated(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			w := frozenLinks(t)
 			relay := NewRelay(w, w.url())
-			alice, bob := w.login("alice"), w.loginPinged("bob", relay.URL)
+			alice, bob := w.login("alice"), w.loginPinged(relay.URL)
 			bob.deaf.Store(true)
 			sayNumbers(alice, toSession("bob"), 1, 2)
 			expectNumbers(w, bob.Client, 1, 2)
@@ -112,7 +112,7 @@ func TestHowALinkEndedDecidesWhatIsRepeated(t *testing.T) {
 
 func TestIdleLinkIsKeptAlive(t *testing.T) {
 	w := frozenLinks(t)
-	bob := w.loginPinged("bob", w.url())
+	bob := w.loginPinged(w.url())
 	for range 5 {
 		w.pingAfter(bob, 25*time.Second)
 		bob.ExpectNothing()
@@ -191,7 +191,7 @@ func TestPlainRequestForTheWebSocketNamesTheCause(t *testing.T) {
 
 func TestPongsThatConfirmNothingKeepNoLinkAlive(t *testing.T) {
 	w := frozenLinks(t)
-	bob := w.loginPinged("bob", w.url())
+	bob := w.loginPinged(w.url())
 	bob.deaf.Store(true)
 	w.pingAfter(bob, 2*time.Second)
 	w.linkClock.Advance(20 * time.Second)

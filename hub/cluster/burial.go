@@ -70,7 +70,7 @@ func (n *node) judge(p *peer, now int64, leases map[string]int64) {
 	p.left = p.left || (listed && expiry == leaseReleased)
 	// After an outage of Redis every lease is gone, until its node gets to renew it.
 	silent := time.Since(p.heard) > n.config.Lease && time.Since(p.leaseGone) > n.config.Lease/3
-	if !p.dead.IsZero() || !(p.left || silent) || n.ctx.Err() != nil {
+	if !p.dead.IsZero() || (!p.left && !silent) || n.ctx.Err() != nil {
 		return
 	}
 	if p.dead, p.mute = time.Now(), true; p.left {

@@ -126,7 +126,7 @@ func (c *Cluster) Ready() (err error) {
 		err = errors.New("NATS is not reachable")
 	}
 	if !c.node.store.works() {
-		err = errors.Join(err, errors.New("Redis is not reachable")) //nolint:staticcheck // a name
+		err = errors.Join(err, errors.New("Redis is not reachable"))
 	}
 	return err
 }

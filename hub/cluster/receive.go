@@ -78,7 +78,7 @@ func (n *node) receivePacket(p *peer, pk *packet) {
 	next := n.position(p, pk)
 	if pk.first <= next {
 		for i, entry := range pk.entries {
-			if pk.first+uint64(i) == next { //nolint:gosec // an index
+			if pk.first+uint64(i) == next {
 				n.apply(p, entry)
 				next++
 			}

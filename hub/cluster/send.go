@@ -83,7 +83,7 @@ func (n *node) nextPacket(id string) (next packet, due bool) {
 // publish ignores failures: the receiver sees the gap, and asks again.
 func (n *node) publish(to string, serial uint64, body, buffer []byte) []byte {
 	size := max(int(n.bus.MaxPayload())-envelopeRoom, envelopeRoom)
-	e := envelope{kind: packetStream, from: n.id, serial: serial, parts: uint64((len(body) + size - 1) / size)} //nolint:gosec // lengths
+	e := envelope{kind: packetStream, from: n.id, serial: serial, parts: uint64((len(body) + size - 1) / size)}
 	for part := range slices.Chunk(body, size) {
 		buffer = append(e.append(buffer[:0]), part...)
 		_ = n.bus.PublishRequest(n.inbox(to), n.bounces(to), buffer)

@@ -106,7 +106,7 @@ func (n *node) Claim(ctx context.Context, from string, dead bool, known map[stri
 	pairs, err := s.run(ctx, claimScript, args...)
 	epochs := map[string]uint64{}
 	for id, epoch := range namesAndNumbers(pairs) {
-		epochs[id] = uint64(epoch) //nolint:gosec // positive
+		epochs[id] = uint64(epoch)
 	}
 	if len(epochs) == 0 {
 		signal(s.urgent) // the node may have left a will

@@ -67,7 +67,7 @@ func (s *stream) bytesAfter(seq uint64) uint64 {
 func (s *stream) add(entry logged) {
 	entry.start = s.total
 	s.entries = append(s.entries, entry)
-	s.total += uint64(len(entry.payload) + 8*len(entry.topics) + entryOverhead) //nolint:gosec // lengths
+	s.total += uint64(len(entry.payload) + 8*len(entry.topics) + entryOverhead)
 	for len(s.entries) > 1 && (s.bytesAfter(0) > maxStreamBytes || s.bytesAfter(0)-s.bytesAfter(s.settled) > maxSettledBytes) {
 		if s.dropped == nil {
 			s.dropped = map[mesh.Topic]drop{}

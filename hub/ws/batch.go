@@ -50,7 +50,7 @@ func (b *batch) addCopy(opcode byte, payload []byte) {
 // addHeader follows RFC 6455, section 5.2, for a final and unmasked frame.
 func (b *batch) addHeader(opcode byte, length int) {
 	const final = 0x80
-	switch size := uint64(length); { //nolint:gosec // a length
+	switch size := uint64(length); {
 	case size < 126:
 		b.buffer = append(b.buffer, final|opcode, byte(size))
 	case size < 1<<16:

@@ -47,7 +47,7 @@ func (l *link) addPing(b *batch, frames, bytes int) {
 	if frames == 0 && !p.due {
 		return
 	}
-	p.written += uint64(frames) //nolint:gosec // a length
+	p.written += uint64(frames)
 	p.bytesSince += bytes
 	now := l.handler.config.Clock.Now()
 	if since := now.Sub(p.last); !p.due && since < pingWithFrames && p.bytesSince < pingEveryBytes {

@@ -135,6 +135,7 @@ func (o Options) withDefaults() Options {
 			o.HTTP = new(http.Transport)
 		}
 	}
+	o.HTTP = o.HTTP.Clone() // a shared one changes its own fields on first use
 	o.Timeout = cmp.Or(o.Timeout, 10*time.Second)
 	o.MinBackoff = cmp.Or(o.MinBackoff, 100*time.Millisecond)
 	o.MaxBackoff = cmp.Or(o.MaxBackoff, 8*time.Second)

@@ -244,8 +244,11 @@ func TestFederationRoundsLeaveNothingBehind(t *testing.T) {
 		t.Errorf("%d remote sessions started and %d ended, want %d", started, ended, users*rounds)
 	}
 	Eventually(t, "the backend hearing of every leave", func() bool { return len(far.cloud.Requests(`{"room":{"action":"leave"}}`)) == users*rounds })
-	far.cloud.CloseClientConnections() // the idle ones of the HTTP pool
-	goleak.VerifyNone(t, before)
+	// Pings to the backends may open a pooled HTTP connection at any time.
+	goleak.VerifyNone(t, before,
+		goleak.IgnoreAnyFunction("net/http.(*persistConn).readLoop"),
+		goleak.IgnoreAnyFunction("net/http.(*persistConn).writeLoop"),
+		goleak.IgnoreAnyFunction("net/http.(*conn).serve"))
 }
 
 // impostor is a signaling server that admits a visitor as R, and then does as it likes.

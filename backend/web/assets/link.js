@@ -1,0 +1,103 @@
+// The page's link to the signaling server. SignalingClient resumes a session
+// across broken connections; this starts a new one when that is lost for good.
+
+import { SignalingClient } from "../spreed/client.js";
+import { ApiError, refusedWith, talk } from "./api.js";
+import { Emitter, on } from "./tasks.js";
+
+/** @typedef {"connecting" | "websocket" | "polling" | "reconnecting"} Status */
+
+/** @type {"auto" | "polling"} */
+let transport = "auto";
+
+/**
+ * Events: "status"; "frame"; "ready" for each new session; "lost" at its end;
+ * "refused" with an ApiError, after which it gives up.
+ */
+export class Link extends Emitter {
+  /** @type {Status} */
+  status = "connecting";
+  /** @type {RTCIceServer[]} */
+  iceServers = [];
+
+  /** @type {SignalingClient | undefined} */
+  #client;
+  #closed = false;
+
+  get sessionId() {
+    return this.#client?.sessionId ?? "";
+  }
+
+  /**
+   * Keeps a session until close().
+   * @param {string} userId Empty for a guest.
+   * @param {{token: string, enter: () => Promise<string>}} [room] enter gives the backend's id for a visit.
+   */
+  async open(userId, room) {
+    for (let pause = 500; !this.#closed; pause = Math.min(2 * pause, 10_000)) {
+      try {
+        const client = await this.#connect(userId, room);
+        pause = 500;
+        this.emit("ready");
+        while (client.state === "connected" || client.state === "reconnecting") {
+          this.#setStatus(client.state === "connected" ? (client.transport ?? "websocket") : "reconnecting");
+          await new Promise((resolve) => client.addEventListener("state", resolve, { once: true }));
+        }
+      } catch (error) {
+        if (refusedWith(error, 401, 403, 404)) {
+          if (!this.#closed) this.emit("refused", error);
+          return this.close();
+        }
+        console.debug(error);
+      }
+      this.#client?.close();
+      this.#client = undefined;
+      if (this.#closed) return;
+      this.emit("lost");
+      this.#setStatus("reconnecting");
+      await new Promise((resolve) => setTimeout(resolve, pause * (1 - Math.random() / 2)));
+    }
+  }
+
+  /**
+   * @param {string} sessionid
+   * @param {object} data
+   */
+  send(sessionid, data) {
+    const client = this.#client;
+    if (!this.#closed && (client?.state === "connected" || client?.state === "reconnecting")) client.sendMessage({ type: "session", sessionid }, data);
+  }
+
+  close() {
+    this.#closed = true;
+    this.#client?.close();
+  }
+
+  /**
+   * @param {string} userId
+   * @param {{token: string, enter: () => Promise<string>}} [room]
+   */
+  async #connect(userId, room) {
+    const settings = await talk("GET", "/v3/signaling/settings", room && { token: room.token });
+    if ((settings.userId ?? "") !== userId) throw new ApiError(401, "You are no longer signed in as before.");
+    this.iceServers = [...settings.stunservers, ...settings.turnservers];
+    const visitId = this.#closed ? undefined : await room?.enter();
+    if (this.#closed) throw new Error("the link was closed while it connected");
+
+    const client = (this.#client = new SignalingClient(settings.server, { transport }));
+    on(client, "frame", (frame) => this.#client === client && !this.#closed && this.emit("frame", frame));
+    const version = settings.helloAuthParams["2.0"] ? "2.0" : "1.0";
+    const started = Date.now();
+    await client.connect({ version, auth: { url: settings.backend, params: settings.helloAuthParams[version] } });
+    // Where WebSockets hang instead of failing, do not wait for one in every conversation.
+    if (client.transport === "polling" && Date.now() - started > 5000) transport = "polling";
+    if (room) await client.join(room.token, visitId);
+    return client;
+  }
+
+  /** @param {Status} status */
+  #setStatus(status) {
+    this.status = status;
+    if (!this.#closed) this.emit("status", status);
+  }
+}

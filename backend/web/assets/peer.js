@@ -1,0 +1,99 @@
+// One WebRTC connection to another caller.
+
+import { Emitter } from "./tasks.js";
+
+/** @typedef {{type: string, to: string, sid: string, roomType: "video" | "screen", payload?: any}} Signal */
+/** @typedef {{audio?: MediaStreamTrack, video?: MediaStreamTrack}} Tracks */
+
+/**
+ * It is negotiated once, and only one side offers. Devices come and go by
+ * replacing tracks, so offers never cross. Dispatches "change".
+ */
+export class Peer extends Emitter {
+  /** @type {Tracks} */
+  received = {};
+
+  #link;
+  #connection;
+  /** @type {Tracks} */
+  #sent = {};
+  #steps = Promise.resolve();
+
+  /**
+   * @param {import("./link.js").Link} link
+   * @param {Pick<Signal, "to" | "sid" | "roomType">} address
+   */
+  constructor(link, address) {
+    super();
+    this.address = address;
+    this.#link = link;
+    this.#connection = new RTCPeerConnection({ iceServers: link.iceServers, bundlePolicy: "max-bundle" });
+    this.#connection.onconnectionstatechange = () => this.emit("change");
+    this.#connection.onicecandidate = ({ candidate }) => candidate?.candidate && this.#signal("candidate", { candidate: candidate.toJSON() });
+    this.#connection.ontrack = ({ track }) => {
+      this.received = { ...this.received, [track.kind]: track };
+      this.emit("change");
+    };
+  }
+
+  get state() {
+    return this.#connection.connectionState;
+  }
+
+  offer() {
+    if (this.address.roomType === "screen") this.#connection.addTransceiver("video", { direction: "sendonly" });
+    else for (const kind of ["audio", "video"]) this.#connection.addTransceiver(kind);
+    this.#then(() => this.#describe());
+  }
+
+  /** @param {Signal} signal */
+  receive({ type, payload }) {
+    this.#then(async () => {
+      if (type === "candidate") return this.#connection.addIceCandidate(payload.candidate);
+      if (type !== "offer" && type !== "answer") return;
+      await this.#connection.setRemoteDescription({ type, sdp: payload.sdp });
+      if (type === "answer") return;
+      if (this.address.roomType === "video") this.#connection.getTransceivers().forEach((transceiver) => (transceiver.direction = "sendrecv"));
+      await this.#describe();
+    });
+  }
+
+  /** @param {Tracks} tracks */
+  send(tracks) {
+    this.#sent = tracks;
+    this.#then(() => this.#attach());
+  }
+
+  close() {
+    this.#connection.close();
+  }
+
+  async #attach() {
+    for (const { sender, receiver } of this.#connection.getTransceivers()) {
+      const track = this.#sent[/** @type {keyof Tracks} */ (receiver.track.kind)] ?? null;
+      if (sender.track !== track) await sender.replaceTrack(track);
+    }
+  }
+
+  async #describe() {
+    await this.#attach();
+    await this.#connection.setLocalDescription();
+    const description = this.#connection.localDescription;
+    if (description) this.#signal(description.type, description.toJSON());
+  }
+
+  /** @param {() => Promise<void>} step */
+  #then(step) {
+    this.#steps = this.#steps.then(step).catch((error) => {
+      if (this.state !== "closed") console.warn("A step of the call's setup failed:", error);
+    });
+  }
+
+  /**
+   * @param {string} type
+   * @param {object} payload
+   */
+  #signal(type, payload) {
+    if (this.state !== "closed") this.#link.send(this.address.to, { ...this.address, type, payload });
+  }
+}

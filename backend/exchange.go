@@ -86,7 +86,11 @@ func (i *installation) exchange(ctx context.Context, method, target string, body
 		return nil, unreachable(ctx, err)
 	}
 	defer i.host.connections.Release(1)
-	response, err := i.registry.client.Do(request)
+	client := *i.registry.client
+	if i.backend.Transport != nil {
+		client.Transport = i.backend.Transport
+	}
+	response, err := client.Do(request)
 	if err != nil {
 		return nil, unreachable(ctx, err)
 	}

@@ -32,6 +32,9 @@ type Backend struct {
 
 	SessionLimit int // 0 for none
 	Bandwidth    signaling.Bandwidth
+
+	// Transport, if set, reaches the backend in place of the network.
+	Transport http.RoundTripper
 }
 
 // Config is the backends and how to reach them.

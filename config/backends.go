@@ -29,7 +29,7 @@ type Backend struct {
 
 const legacyID = "compat"
 
-func readBackends(s *settings) Backends {
+func readBackends(s *settings, withBuiltin bool) Backends {
 	get := func(key string) value { return s.get("backend", key) }
 	backends := Backends{
 		Timeout:            get("timeout").duration(),
@@ -51,7 +51,7 @@ func readBackends(s *settings) Backends {
 		common.URLs = legacyURLs(hosts, allowHTTP)
 		backends.List = withSecret(hosts, common)
 	}
-	if len(backends.List) == 0 {
+	if len(backends.List) == 0 && !withBuiltin {
 		s.warn(ids.where, "no backend is configured, so every login will be refused",
 			"list a section with urls and secret in [backend] backends")
 	}

@@ -16,6 +16,7 @@ type Config struct {
 	TrustedProxies []netip.Prefix
 	InternalSecret string
 	Backends       Backends
+	Builtin        Builtin
 	Federation     Federation
 	Cluster        Cluster
 	Limits         Limits
@@ -78,9 +79,14 @@ func (c *Config) read(s *settings) {
 		}
 	}
 	c.InternalSecret = s.get("clients", "internalsecret").secret()
-	c.Backends = readBackends(s)
+	c.Builtin = readBuiltin(s)
+	c.Backends = readBackends(s, c.Builtin.Enabled)
 	c.Federation = Federation{s.get("federation", "timeout").duration(), s.get("federation", "skipverify").boolean()}
 	c.Cluster = readCluster(s)
+	if c.Builtin.Enabled && c.Builtin.Database == "" && c.Cluster.Redis.URL != "" && len(c.Cluster.NATS.URLs) > 0 {
+		s.warn(c.Builtin.Where, "the built-in backend keeps its users and conversations in SQLite, which other nodes cannot see",
+			"set [builtin] database to the same PostgreSQL on every node")
+	}
 	c.Limits = readLimits(s)
 	checkUnsupported(s)
 	warnOfUnknown(s)

@@ -11,11 +11,7 @@ func checkUnsupported(s *settings) {
 		kind.fail(fmt.Sprintf("= %.20s is not supported", firstLine(kind.raw)), "remove it, and list the backends in [backend] backends")
 	}
 	checkMedia(s)
-	if v := s.get("builtin", "enabled"); v.boolean() {
-		v.fail("is not supported: this server needs a Nextcloud", "remove it, and list that in [backend] backends")
-	}
 	for _, ignored := range []struct{ section, key, why string }{
-		{"turn", "servers", "it serves a media server, and there is none"},
 		{"geoip", "license", "it serves media proxies, which are not supported"},
 		{"geoip", "url", "it serves media proxies, which are not supported"},
 		{"etcd", "endpoints", "etcd is not supported"},

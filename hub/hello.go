@@ -63,7 +63,7 @@ func (c *Conn) authenticateUser(ctx context.Context, hello *signaling.Hello) (wh
 	case federated && !who.site.Federates(ctx):
 		refusal = signaling.Errorf(signaling.CodeFederationUnsupported, "The backend does not offer federation.")
 	default:
-		who.Identity, refusal = who.site.VerifyToken(ctx, params.Token)
+		who.Identity, refusal = c.hub.verifyToken(ctx, who.site, params.Token, hello.Auth.Params)
 	}
 	return who, refusal
 }

@@ -54,7 +54,7 @@ func (n *notice) participantsChange() *signaling.ParticipantsChange {
 
 func (n *notice) invitation() *signaling.Invitation {
 	r := n.Request
-	return map[string]*signaling.Invitation{"invite": r.Invite, "disinvite": r.Disinvite, "update": r.Update, "delete": r.Delete}[r.Type]
+	return map[string]*signaling.Invitation{"invite": r.Invite, "disinvite": r.Disinvite, "update": r.Update, "delete": r.Delete, "logout": r.Logout}[r.Type]
 }
 
 func (n *notice) parse() (err error) {
@@ -85,6 +85,10 @@ func (n *notice) topics() []mesh.Topic {
 }
 
 func (n *notice) apply() {
+	if n.Request.Type == "logout" {
+		n.logOut()
+		return
+	}
 	if invitation := n.invitation(); invitation != nil {
 		n.changeRoomList(invitation)
 		return

@@ -3,6 +3,7 @@ package hub
 import (
 	"slices"
 	"sync"
+	"time"
 
 	"switchboard/signaling"
 )
@@ -18,8 +19,9 @@ type tenant struct {
 	users        map[string][]*session
 	roomSessions map[string]*member // by the backend's session id
 	visits       map[*visit]struct{}
-	bridges      []*session // internal clients that can dial out
-	clients      int        // sessions that count towards the backend's limit
+	bridges      []*session           // internal clients that can dial out
+	loggedOut    map[string]time.Time // users, for as long as their tokens are in doubt
+	clients      int                  // sessions that count towards the backend's limit
 }
 
 func newTenant(h *Hub, id string) *tenant {
@@ -30,6 +32,7 @@ func newTenant(h *Hub, id string) *tenant {
 		users:        map[string][]*session{},
 		roomSessions: map[string]*member{},
 		visits:       map[*visit]struct{}{},
+		loggedOut:    map[string]time.Time{},
 	}
 }
 

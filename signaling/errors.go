@@ -87,6 +87,7 @@ const (
 	ByeSessionResumed         = "session_resumed"
 	ByeRoomSessionReconnected = "room_session_reconnected"
 	ByeSlowConsumer           = "slow_consumer"
+	ByeLoggedOut              = "logged_out"
 	ByeMessagesLost           = "messages_lost"
 	ByeInternalError          = "internal_error"
 )

@@ -12,6 +12,7 @@ type RoomRequest struct {
 	Disinvite    *Invitation         `json:"disinvite,omitzero"`
 	Update       *Invitation         `json:"update,omitzero"`
 	Delete       *Invitation         `json:"delete,omitzero"`
+	Logout       *Invitation         `json:"logout,omitzero"` // of its UserIDs, in whatever room
 	InCall       *ParticipantsChange `json:"incall,omitzero"`
 	Participants *ParticipantsChange `json:"participants,omitzero"`
 	Message      *RoomMessage        `json:"message,omitzero"`
@@ -78,6 +79,7 @@ func ParseRoomRequest(data []byte, maxDepth int) (*RoomRequest, error) {
 		"disinvite":    r.Disinvite != nil,
 		"update":       r.Update != nil,
 		"delete":       r.Delete != nil,
+		"logout":       r.Logout != nil,
 		"incall":       r.InCall != nil,
 		"participants": r.Participants != nil,
 		"message":      r.Message != nil,

@@ -14,6 +14,46 @@ import (
 	"switchboard/config"
 )
 
+// listener is an open address of a section.
+type listener struct {
+	net.Listener
+	section config.Listener
+}
+
+func listenAll(ctx context.Context, settings *config.Config) (listeners []listener, err error) {
+	for _, section := range []config.Listener{settings.HTTPS, settings.HTTP} {
+		for _, address := range section.Addresses {
+			opened, err := listen(ctx, section, address)
+			if err != nil {
+				closeAll(listeners)
+				return nil, err
+			}
+			listeners = append(listeners, listener{opened, section})
+		}
+	}
+	return listeners, nil
+}
+
+func closeAll(listeners []listener) {
+	for _, l := range listeners {
+		_ = l.Close()
+	}
+}
+
+// url is where a browser on this machine finds the listener.
+func (l listener) url() string {
+	scheme, host := "http://", "localhost"
+	if l.section.Certificate != nil {
+		scheme = "https://"
+	}
+	if tcp, ok := l.Addr().(*net.TCPAddr); ok && tcp.IP.IsUnspecified() {
+		host = fmt.Sprint(host, ":", tcp.Port)
+	} else if ok {
+		host = tcp.String()
+	}
+	return scheme + host
+}
+
 // listen opens one of a section's addresses.
 func listen(ctx context.Context, section config.Listener, address string) (net.Listener, error) {
 	network := "tcp"

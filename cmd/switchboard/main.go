@@ -1,4 +1,4 @@
-// Command switchboard is a signaling server for Nextcloud Talk.
+// Command switchboard is a signaling server for Nextcloud Talk, and a chat and call server of its own.
 package main
 
 import (
@@ -32,10 +32,24 @@ func main() {
 	}
 }
 
-func run(args []string, stdout, stderr io.Writer) error {
-	flags := flag.NewFlagSet("switchboard", flag.ContinueOnError)
+const usage = `usage: switchboard [flags]        serve; without settings, the built-in chat on 127.0.0.1:8080
+       switchboard user ...       add users and reset passwords
+       switchboard backup FOLDER  copy the data folder
+`
+
+func newFlags(name, usage string, stderr io.Writer) (flags *flag.FlagSet, configPath *string) {
+	flags = flag.NewFlagSet(name, flag.ContinueOnError)
 	flags.SetOutput(stderr)
-	path := flags.String("config", "", "read the settings from this `file` (default: "+defaultConfig+", if it exists)")
+	flags.Usage = func() {
+		fmt.Fprint(stderr, usage)
+		flags.PrintDefaults()
+	}
+	return flags, flags.String("config", "", "read the settings from this `file` (default: "+defaultConfig+", if it exists)")
+}
+
+func run(args []string, stdout, stderr io.Writer) error {
+	ctx := context.Background()
+	flags, path := newFlags("switchboard", usage, stderr)
 	showVersion := flags.Bool("version", false, "print the version and exit")
 	checkOnly := flags.Bool("check", false, "check the settings, print a summary and exit")
 	cpuProfile := flags.String("cpuprofile", "", "write a CPU profile to this `file` on exit")
@@ -45,8 +59,14 @@ func run(args []string, stdout, stderr io.Writer) error {
 	} else if err != nil {
 		return errUsage
 	}
-	if flags.NArg() > 0 {
-		fmt.Fprintf(stderr, "unexpected argument %q; a configuration file is named with -config\n", flags.Arg(0))
+	switch flags.Arg(0) {
+	case "":
+	case "user":
+		return runUser(ctx, append([]string{"-config", *path}, flags.Args()[1:]...), stdout, stderr)
+	case "backup":
+		return runBackup(ctx, append([]string{"-config", *path}, flags.Args()[1:]...), stdout, stderr)
+	default:
+		fmt.Fprintf(stderr, "unexpected argument %q; a configuration file is named with -config\n%s", flags.Arg(0), usage)
 		return errUsage
 	}
 	if *showVersion {
@@ -66,7 +86,7 @@ func run(args []string, stdout, stderr io.Writer) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(serve(context.Background(), settings, log), stopProfiles())
+	return errors.Join(serve(ctx, settings, stdout, log), stopProfiles())
 }
 
 // load reads the settings, reports their slips, and returns the log that they ask for.
@@ -75,9 +95,6 @@ func load(path string, stderr io.Writer) (*config.Config, *slog.Logger, error) {
 		path = defaultConfig
 	}
 	settings, err := config.Load(path, os.Environ())
-	if err == nil && path == "" && len(settings.Backends.List) == 0 {
-		err = errors.New("there is no " + defaultConfig + " here; name a file with -config (docs/server.conf is a sample)")
-	}
 	level := slog.LevelInfo
 	if settings.Debug {
 		level = slog.LevelDebug
@@ -87,4 +104,13 @@ func load(path string, stderr io.Writer) (*config.Config, *slog.Logger, error) {
 		slog.New(handler).Warn("configuration", "where", problem.Where, "problem", problem.What, "cure", problem.Cure)
 	}
 	return settings, slog.New(logs.Limit(handler)), err
+}
+
+// loadBuiltin is load for a command that works on the built-in backend's data.
+func loadBuiltin(path string, stderr io.Writer) (config.Builtin, error) {
+	settings, _, err := load(path, stderr)
+	if err == nil && !settings.Builtin.Enabled {
+		err = errors.New("these settings leave the built-in backend off; set [builtin] enabled = true, or name another file with -config")
+	}
+	return settings.Builtin, err
 }

@@ -145,7 +145,6 @@ func TestCommandLine(t *testing.T) {
 	launch(t, "", "-version").expectExit(0, "switchboard version "+version+"/go")
 	launch(t, "", "-help").expectExit(0, "-config file")
 	launch(t, "", "server.conf").expectExit(2, "-config")
-	launch(t, "").expectExit(1, "no server.conf", "-config")
 	launch(t, "[http]\nlisten = 80\nlistn = 1\n").expectExit(1, "server.conf:2: [http] listen", "where=server.conf:3")
 	launch(t, settingsFor(cloud), "-check").expectExit(0, "backend cloud: "+cloud.URL+", secret of 26 characters")
 	launch(t, settingsFor(cloud)+"[http]\nlisten = "+cloud.Listener.Addr().String()).expectExit(1, "server.conf:9:", "in use", "stop the program")

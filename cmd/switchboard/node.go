@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"fmt"
+	"io"
 	"log/slog"
 	"net/http"
 	"time"
@@ -29,11 +30,19 @@ type node struct {
 	cluster    *cluster.Cluster // nil for a single node
 	leaveBus   func()
 	comet      *comet.Server
+	builtin    *builtin // nil if it is off
 	routes     *http.ServeMux
 }
 
-func newNode(settings *config.Config, log *slog.Logger) (*node, error) {
+func newNode(ctx context.Context, settings *config.Config, ownURL string, stdout io.Writer, log *slog.Logger) (_ *node, err error) {
 	n := &node{routes: http.NewServeMux()}
+	backends := backendConfig(settings.Backends)
+	if settings.Builtin.Enabled {
+		if n.builtin, err = newBuiltin(ctx, settings, ownURL, n.routes, stdout, log); err != nil {
+			return nil, err
+		}
+		backends.Backends = append(backends.Backends, n.builtin.backend)
+	}
 	n.federation = federation.New(federation.Config{
 		Timeout: settings.Federation.Timeout, SkipVerify: settings.Federation.SkipVerify,
 		AllowPrivate: settings.AllowPrivate, Log: log,
@@ -43,7 +52,7 @@ func newNode(settings *config.Config, log *slog.Logger) (*node, error) {
 		return nil, err
 	}
 	n.hub, err = hub.New(hub.Config{
-		Backends: backendConfig(settings.Backends), InternalSecret: settings.InternalSecret,
+		Backends: backends, InternalSecret: settings.InternalSecret,
 		Version: version, Limits: hub.Limits(settings.Limits), Federation: n.federation, Cluster: link, Log: log,
 	})
 	if err != nil {
@@ -58,6 +67,9 @@ func newNode(settings *config.Config, log *slog.Logger) (*node, error) {
 	n.routes.Handle("GET /spreed/client.js", browser.Handler())
 	n.routes.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	n.routes.HandleFunc("GET /readyz", n.serveReady)
+	if n.builtin != nil {
+		n.builtin.talk.Start()
+	}
 	return n, nil
 }
 
@@ -83,8 +95,12 @@ func (n *node) joinCluster(settings *config.Config, log *slog.Logger) (link mesh
 	return link, nil
 }
 
-func (n *node) serveReady(w http.ResponseWriter, _ *http.Request) {
+func (n *node) serveReady(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Cache-Control", "no-store")
+	if n.builtin != nil && n.builtin.db.Ping(r.Context()) != nil {
+		http.Error(w, "the database does not answer", http.StatusServiceUnavailable)
+		return
+	}
 	if n.cluster != nil {
 		if problem := n.cluster.Ready(); problem != nil {
 			http.Error(w, problem.Error(), http.StatusServiceUnavailable)
@@ -106,6 +122,9 @@ func backendConfig(settings config.Backends) backend.Config {
 }
 
 func (n *node) close(ctx context.Context) error {
+	if n.builtin != nil {
+		n.builtin.talk.Close()
+	}
 	defer n.leaveBus()
 	defer n.comet.Close(ctx)
 	defer n.federation.Close(ctx)

@@ -3,6 +3,8 @@ package main
 import (
 	"context"
 	"errors"
+	"fmt"
+	"io"
 	"log/slog"
 	"net/http"
 	"os"
@@ -21,33 +23,39 @@ const (
 )
 
 // serve runs the server until a signal stops it.
-func serve(ctx context.Context, settings *config.Config, log *slog.Logger) error {
+func serve(ctx context.Context, settings *config.Config, stdout io.Writer, log *slog.Logger) error {
 	signals := make(chan os.Signal, 1)
 	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM, syscall.SIGUSR1, syscall.SIGHUP)
 	defer signal.Stop(signals)
-	n, err := newNode(settings, log)
+	listeners, err := listenAll(ctx, settings)
 	if err != nil {
 		return err
+	}
+	n, err := newNode(ctx, settings, listeners[0].url(), stdout, log)
+	if err != nil {
+		closeAll(listeners)
+		return err
+	}
+	var routes http.Handler = n.routes
+	if public := settings.Builtin.URL; n.builtin != nil && public != nil && public.Path != "" {
+		routes = belowPath(public.Path, routes)
 	}
 	var servers []*http.Server
 	defer func() { stop(ctx, n, servers, log) }()
 
-	failed := make(chan error, len(settings.HTTP.Addresses)+len(settings.HTTPS.Addresses))
-	for _, section := range []config.Listener{settings.HTTP, settings.HTTPS} {
+	failed := make(chan error, len(listeners))
+	for _, l := range listeners {
 		server := &http.Server{
-			Handler: n.routes, ReadTimeout: section.ReadTimeout, WriteTimeout: section.WriteTimeout,
+			Handler: routes, ReadTimeout: l.section.ReadTimeout, WriteTimeout: l.section.WriteTimeout,
 			IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeaderBytes,
 			ErrorLog: slog.NewLogLogger(log.Handler(), slog.LevelDebug), // mostly scanners' broken handshakes
 		}
 		servers = append(servers, server)
-		for _, address := range section.Addresses {
-			listener, err := listen(ctx, section, address)
-			if err != nil {
-				return err
-			}
-			log.Info("listening", "address", listener.Addr().String(), "tls", section.Certificate != nil, "version", version)
-			go func() { failed <- server.Serve(listener) }()
-		}
+		log.Info("listening", "address", l.Addr().String(), "tls", l.section.Certificate != nil, "version", version)
+		go func() { failed <- server.Serve(l) }()
+	}
+	if n.builtin != nil {
+		fmt.Fprintf(stdout, "Open %s/\n", n.builtin.backend.URLs[0])
 	}
 	var drainCheck <-chan time.Time
 	for {
@@ -89,5 +97,7 @@ func stop(ctx context.Context, n *node, servers []*http.Server, log *slog.Logger
 	if err := n.close(ctx); err != nil {
 		log.Warn("the stop was not clean; some frames may be lost", "problem", err)
 	}
-	stopping.Wait()
+	if stopping.Wait(); n.builtin != nil {
+		_ = n.builtin.db.Close() // what was acknowledged has been committed
+	}
 }

@@ -1,0 +1,103 @@
+package talk
+
+import (
+	"net/http"
+
+	"switchboard/ocs"
+	"switchboard/signaling"
+)
+
+const (
+	defaultCallFlags = 7
+	maxCallFlags     = 15 // with the bit for a phone
+)
+
+func (c *scene) listCall() (ocs.Reply, error) {
+	list := []any{}
+	for _, s := range c.callers() {
+		list = append(list, map[string]any{
+			"actorType": s.actorType, "actorId": s.actorID, "displayName": s.name, "token": c.room.token, "lastPing": s.lastPing, "sessionId": s.id,
+		})
+	}
+	return ocs.Reply{Data: list}, nil
+}
+
+func (c *scene) requestedFlags(fallback int64) (signaling.CallFlags, error) {
+	flags, err := c.request.Int("flags", fallback)
+	if err == nil && (flags < 0 || flags > maxCallFlags) {
+		err = ocs.Errorf(http.StatusBadRequest, `"flags" is the sum of 1 (in the call), 2 (audio) and 4 (video).`)
+	}
+	return signaling.CallFlags(flags), err
+}
+
+func (c *scene) joinCall() (ocs.Reply, error) {
+	flags, err := c.requestedFlags(defaultCallFlags)
+	if err != nil {
+		return ocs.Reply{}, err
+	}
+	c.reunite()
+	wasIn := c.session.inCall != 0
+	switch c.setCallFlags(c.session, flags|signaling.InCall); {
+	case c.room.callStarted == 0:
+		c.setCallStart(c.now)
+		c.note("call_started", nil)
+	case !wasIn:
+		c.note("call_joined", nil)
+	}
+	return ocs.Reply{}, nil
+}
+
+func (c *scene) changeCallFlags() (ocs.Reply, error) {
+	flags, err := c.requestedFlags(0)
+	switch {
+	case err != nil:
+		return ocs.Reply{}, err
+	case c.session.inCall == 0:
+		return refuse(http.StatusBadRequest, "You are not in the call.")
+	case flags&signaling.InCall == 0:
+		return refuse(http.StatusBadRequest, `"flags" must include 1; DELETE leaves the call.`)
+	}
+	c.setCallFlags(c.session, flags)
+	return ocs.Reply{}, nil
+}
+
+func (c *scene) leaveCall() (ocs.Reply, error) {
+	all, err := c.request.Bool("all", false)
+	switch {
+	case err != nil:
+	case !all || !c.self.moderates():
+		c.hangUp(c.session)
+	case c.room.callStarted != 0:
+		c.q.Exec(`UPDATE room_sessions SET in_call = 0 WHERE room_id = $1`, c.room.id)
+		c.emit(signaling.RoomRequest{Type: "incall", InCall: &signaling.ParticipantsChange{All: true}})
+		c.setCallStart(0)
+		c.note("call_ended_everyone", nil)
+	}
+	return ocs.Reply{}, err
+}
+
+// hangUp takes a session out of the call, which ends with its last caller.
+func (c *scene) hangUp(s *session) {
+	if s.inCall == 0 {
+		return
+	}
+	remaining := c.setCallFlags(s, 0)
+	if c.noteBy(&s.attendee, "call_left", nil); remaining == 0 {
+		c.setCallStart(0)
+		c.noteBy(&s.attendee, "call_ended", nil)
+	}
+}
+
+func (c *scene) setCallFlags(s *session, flags signaling.CallFlags) (callers int) {
+	s.inCall, s.lastPing = flags, c.now
+	c.q.Exec(`UPDATE room_sessions SET in_call = $2, last_ping = $3 WHERE id = $1`, s.id, int(flags), c.now)
+	list := c.callers()
+	c.emitInCall(s, list)
+	return len(list)
+}
+
+func (c *scene) setCallStart(at int64) {
+	c.room.callStarted = at
+	c.q.Exec(`UPDATE rooms SET call_started = $2 WHERE id = $1`, c.room.id, at)
+	c.nudge(c.room.token)
+}

@@ -1,0 +1,141 @@
+// Package talk is the built-in backend's conversations, chat and calls: the
+// part of Nextcloud Talk's API that a client needs. It and the signaling server
+// know each other only through signed HTTP requests.
+package talk
+
+import (
+	"context"
+	"crypto/sha256"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"sync"
+
+	"switchboard/internal/account"
+	"switchboard/internal/clock"
+	"switchboard/internal/database"
+	"switchboard/internal/logs"
+	"switchboard/ocs"
+)
+
+// Config is what a Service needs.
+type Config struct {
+	DB        *database.DB
+	Accounts  *account.Accounts
+	Signaling Signaling
+	// STUN and TURN are URLs such as stun:host:3478. TURN needs TURNSecret.
+	STUN, TURN []string
+	TURNSecret string
+	Version    string
+	Log        *slog.Logger
+	Clock      clock.Clock // nil for the system's
+}
+
+// Signaling is the server that carries this backend's events.
+type Signaling struct {
+	// URL is its address, or empty if it shares this one's.
+	URL    string
+	Secret string
+	// BackendURL is the address under which it knows this backend.
+	BackendURL string
+	Transport  http.RoundTripper // nil for the network
+}
+
+// Service is the Talk API.
+type Service struct {
+	config Config
+	clock  clock.Clock
+	log    *slog.Logger
+	keys   keys
+	hash   string // changes with anything that clients cache
+	client *http.Client
+	nudges nudges
+
+	evicting sync.Mutex
+	running  sync.WaitGroup
+	ctx      context.Context // ends with Close
+	cancel   context.CancelFunc
+}
+
+// New returns a service that is ready for Start.
+func New(ctx context.Context, config Config) (*Service, error) {
+	s := &Service{
+		config: config, clock: clock.OrSystem(config.Clock), log: logs.OrDiscard(config.Log),
+		client: &http.Client{Transport: config.Signaling.Transport, Timeout: announceTimeout},
+	}
+	var err error
+	if s.keys, err = loadKeys(ctx, config.DB); err != nil {
+		return nil, err
+	}
+	s.hash = fmt.Sprintf("%.20x", sha256.Sum256(fmt.Append(nil, config.Version, config.Signaling.URL, config.STUN, config.TURN, s.keys.publicPEM)))
+	s.ctx, s.cancel = context.WithCancel(context.Background())
+	return s, nil
+}
+
+// Close ends waiting chat polls and the background work.
+func (s *Service) Close() {
+	s.cancel()
+	s.running.Wait()
+}
+
+// Module returns the routes and capabilities.
+func (s *Service) Module() ocs.Module {
+	const api = " /apps/spreed/api"
+	const room, call, chat = api + "/v4/room/{token}", api + "/v4/call/{token}", api + "/v1/chat/{token}"
+	// These are open to guests, who have no login; the room decides who may call.
+	inRoom := func(pattern string, who access, handle action) ocs.Route {
+		return ocs.Route{Pattern: pattern, Public: true, Handle: func(r *ocs.Request) (ocs.Reply, error) { return s.perform(r, who, handle) }}
+	}
+	return ocs.Module{Capabilities: s.capabilities, Routes: []ocs.Route{
+		{Pattern: "GET" + api + "/v4/room", Handle: s.listRooms},
+		{Pattern: "POST" + api + "/v4/room", Handle: s.createRoom},
+		inRoom("GET"+room, visitors, (*scene).getRoom),
+		inRoom("PUT"+room, moderators, (*scene).rename),
+		inRoom("DELETE"+room, moderators, (*scene).deleteRoom),
+		inRoom("POST"+room+"/public", moderators, (*scene).allowGuests),
+		inRoom("DELETE"+room+"/public", moderators, (*scene).disallowGuests),
+		{Pattern: "PUT" + room + "/password", Handle: s.setPassword, Public: true},
+
+		inRoom("GET"+room+"/participants", members, (*scene).listParticipants),
+		inRoom("POST"+room+"/participants", moderators, (*scene).addParticipants),
+		inRoom("DELETE"+room+"/attendees", moderators, (*scene).removeAttendee),
+		inRoom("DELETE"+room+"/participants/self", members, (*scene).removeSelf),
+		inRoom("POST"+room+"/moderators", moderators, (*scene).promote),
+		inRoom("DELETE"+room+"/moderators", moderators, (*scene).demote),
+		{Pattern: "POST" + room + "/participants/active", Handle: s.join, Public: true},
+		inRoom("DELETE"+room+"/participants/active", members, (*scene).leave),
+		inRoom("POST"+api+"/v1/guest/{token}/name", members, (*scene).nameGuest),
+		{Pattern: "GET /core/autocomplete/get", Handle: s.autocomplete},
+
+		inRoom("GET"+call, members, (*scene).listCall),
+		inRoom("POST"+call, joined, (*scene).joinCall),
+		inRoom("PUT"+call, joined, (*scene).changeCallFlags),
+		inRoom("DELETE"+call, joined, (*scene).leaveCall),
+
+		inRoom("POST"+chat, members, (*scene).postComment),
+		{Pattern: "GET" + chat, Handle: s.readChat, Public: true},
+		inRoom("POST"+chat+"/read", members, (*scene).setReadMarker),
+		inRoom("GET"+chat+"/mentions", members, (*scene).suggestMentions),
+
+		{Pattern: "GET" + api + "/v3/signaling/settings", Handle: s.signalingSettings, Public: true},
+		{Pattern: "POST" + api + "/v3/signaling/backend", Handle: s.answerSignaling, Public: true},
+		{Pattern: "POST" + api + "/v1/signaling/backend", Handle: s.answerSignaling, Public: true},
+	}}
+}
+
+func (s *Service) capabilities(r *ocs.Request) map[string]any {
+	return map[string]any{"spreed": map[string]any{
+		"version": s.config.Version,
+		"features": []string{
+			"audio", "video", "chat-v2", "conversation-v4", "signaling-v3", "guest-signaling", "guest-display-names",
+			"empty-group-room", "multi-room-users", "last-room-activity", "no-ping", "system-messages", "mention-flag",
+			"in-call-flags", "conversation-call-flags", "chat-replies", "chat-reference-id", "chat-read-marker",
+		},
+		"config": map[string]any{
+			"chat":          map[string]any{"max-length": maxMessageLength},
+			"call":          map[string]any{"enabled": true},
+			"conversations": map[string]any{"can-create": r.Login != nil},
+			"signaling":     map[string]any{"hello-v2-token-key": s.keys.publicPEM, "session-ping-limit": maxPingEntries},
+		},
+	}}
+}

@@ -1,0 +1,93 @@
+package talk
+
+import (
+	"errors"
+	"time"
+
+	"switchboard/internal/account"
+	"switchboard/internal/clock"
+	"switchboard/internal/database"
+	"switchboard/signaling"
+)
+
+const (
+	// Accounts are changed by other processes too, and SQLite cannot announce that.
+	evictInterval = 250 * time.Millisecond
+	sweepInterval = 10 * time.Second
+	// A session without a ping for this long has lost its signaling server or never reached it.
+	sessionTimeout = 100 * time.Second
+)
+
+// Start begins the background work, once the signaling server can be called.
+func (s *Service) Start() {
+	for interval, work := range map[time.Duration]func(){evictInterval: s.evict, sweepInterval: s.sweep} {
+		s.running.Go(func() {
+			for clock.Sleep(s.ctx, s.clock, interval); s.ctx.Err() == nil; clock.Sleep(s.ctx, s.clock, interval) {
+				work()
+			}
+		})
+	}
+}
+
+func (s *Service) report(work string, err error) {
+	if err != nil && s.ctx.Err() == nil {
+		s.log.Warn("background work failed", "work", work, "problem", err)
+	}
+}
+
+func (s *Service) sweep() {
+	s.report("ending silent sessions", s.endSessions(`AND s.last_ping < $2`, s.clock.Now().Add(-sessionTimeout).Unix()))
+}
+
+// endSessions ends the sessions, in any room, that fit a condition with the placeholder $2.
+func (s *Service) endSessions(condition string, arg any) error {
+	var tokens []string
+	err := s.config.DB.Read(s.ctx, func(q *database.Queries) error {
+		tokens = database.Values[string](q, `SELECT DISTINCT r.token FROM room_sessions s
+			JOIN attendees a ON a.id = s.attendee_id JOIN rooms r ON r.id = s.room_id WHERE r.token <> $1 `+condition, "", arg)
+		return nil
+	})
+	for _, token := range tokens {
+		err = errors.Join(err, s.changeRoom(s.ctx, token, func(c *scene) {
+			var ids []signaling.ID
+			for _, ended := range c.sessions(condition, arg) {
+				c.endSession(ended)
+				ids = append(ids, signaling.ID(ended.id))
+			}
+			if len(ids) > 0 {
+				c.emit(signaling.RoomRequest{Type: "disinvite", Disinvite: &signaling.Invitation{SessionIDs: ids}})
+			}
+		}))
+	}
+	return err
+}
+
+// evict ends the live sessions of users whose logins were revoked. What fails is tried again.
+func (s *Service) evict() {
+	s.evicting.Lock()
+	defer s.evicting.Unlock()
+	var users []*account.User
+	err := s.config.DB.Read(s.ctx, func(q *database.Queries) error {
+		users = account.Evicting(q)
+		return nil
+	})
+	for _, user := range users {
+		err = errors.Join(err, s.evictUser(user))
+	}
+	s.report("ending revoked sessions", err)
+}
+
+func (s *Service) evictUser(user *account.User) error {
+	logout := signaling.RoomRequest{Type: "logout", Logout: &signaling.Invitation{UserIDs: []signaling.ID{signaling.ID(user.ID)}}}
+	// Another make of server knows no logout; there, only sessions in a room can be ended.
+	if err := s.announce(s.ctx, "-", logout); err != nil && !errors.Is(err, errUnderstoodNot) {
+		return err
+	}
+	if err := s.endSessions(`AND a.actor_type = 'users' AND a.actor_id = $2`, user.ID); err != nil {
+		return err
+	}
+	return s.config.DB.Write(s.ctx, func(q *database.Queries) error {
+		account.Evicted(q, user)
+		return nil
+	})
+}

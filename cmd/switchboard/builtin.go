@@ -1,0 +1,131 @@
+package main
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net/http"
+	"strings"
+
+	"switchboard/backend"
+	"switchboard/backend/talk"
+	"switchboard/backend/web"
+	"switchboard/config"
+	"switchboard/internal/account"
+	"switchboard/internal/database"
+	"switchboard/internal/inprocess"
+	"switchboard/ocs"
+	"switchboard/ocs/login"
+)
+
+// builtin is the built-in backend's parts, wired together.
+type builtin struct {
+	db      *database.DB
+	talk    *talk.Service
+	backend backend.Backend // as this process's hub knows it
+}
+
+func openDatabase(ctx context.Context, settings config.Builtin) (*database.DB, error) {
+	db, err := database.Open(ctx, database.Config{Folder: settings.Data, PostgresURL: settings.Database})
+	if err == nil {
+		return db, nil
+	}
+	cure := "name a folder in [builtin] data that the server's user may write to"
+	if errors.Is(err, database.ErrNewer) {
+		cure = "run that release, or restore a backup from before the upgrade"
+	} else if settings.Database != "" {
+		cure = "check that PostgreSQL runs, and that this user may create tables in that database"
+	}
+	return nil, &config.Problem{Where: settings.Where, What: "the database cannot be opened: " + err.Error(), Cure: cure}
+}
+
+// newBuiltin adds the built-in backend to routes. ownURL stands in for [builtin] url.
+func newBuiltin(ctx context.Context, settings *config.Config, ownURL string, routes *http.ServeMux, stdout io.Writer, log *slog.Logger) (_ *builtin, err error) {
+	wanted, b := settings.Builtin, new(builtin)
+	if b.db, err = openDatabase(ctx, wanted); err != nil {
+		return nil, err
+	}
+	defer func() {
+		if err != nil {
+			_ = b.db.Close()
+		}
+	}()
+	accounts := account.New(b.db, nil)
+	if err := addFirstAdmin(ctx, accounts, wanted.AdminPassword, stdout); err != nil {
+		return nil, err
+	}
+	page := web.Options{SignalingURL: wanted.Signaling}
+	if wanted.URL != nil {
+		ownURL, page.BasePath = wanted.URL.String(), wanted.URL.EscapedPath()
+	}
+	server := talk.Signaling{URL: wanted.Signaling, Secret: wanted.Secret, BackendURL: ownURL}
+	if server.Secret == "" {
+		if server.Secret, err = b.db.Secret(ctx, "signaling secret", account.NewToken()); err != nil {
+			return nil, err
+		}
+	}
+	if server.URL == "" {
+		server.Transport = inprocess.Transport{Handler: routes}
+	}
+	if b.talk, err = talk.New(ctx, talk.Config{
+		DB: b.db, Accounts: accounts, Signaling: server, STUN: wanted.STUN, TURN: wanted.TURN, TURNSecret: wanted.TURNSecret, Version: version, Log: log,
+	}); err != nil {
+		return nil, err
+	}
+	api := ocs.New(ocs.Config{Accounts: accounts, URL: wanted.URL, TrustedProxies: settings.TrustedProxies, Log: log}, login.Module(accounts), b.talk.Module())
+	own := http.NewServeMux()
+	api.Register(own)
+	login.RegisterFlow(own, api, accounts, log)
+	own.Handle("/", web.Handler(page))
+	routes.Handle("/", own)
+	b.backend = backend.Backend{
+		ID: config.BuiltinID, URLs: []string{ownURL}, Secret: server.Secret, Transport: inprocess.Transport{Handler: fromOCSRoot(own)},
+		// Alone and unnamed, it answers to whatever name a client reached it by. No such URL is ever fetched.
+		AnyURL: wanted.URL == nil && len(settings.Backends.List) == 0,
+	}
+	return b, nil
+}
+
+func addFirstAdmin(ctx context.Context, accounts *account.Accounts, password string, stdout io.Writer) error {
+	chosen := password != ""
+	if !chosen {
+		password = newPassword()
+	}
+	added, err := accounts.AddFirstAdmin(ctx, password)
+	if err != nil {
+		return fmt.Errorf("the account %s cannot be made from SWITCHBOARD_ADMIN_PASSWORD: %w", account.Admin, err)
+	}
+	if added && !chosen {
+		fmt.Fprintf(stdout, "Sign in as %s with the password %s (shown only this once)\n", account.Admin, password)
+	}
+	return nil
+}
+
+func newPassword() string { return strings.ToLower(rand.Text()[:20]) }
+
+// fromOCSRoot drops whatever precedes the API in a path, as the hub calls it by its public URL.
+func fromOCSRoot(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		prefix, _, _ := strings.Cut(r.URL.Path, "/ocs/v2.php/")
+		r.URL.Path, r.URL.RawPath = r.URL.Path[len(prefix):], ""
+		next.ServeHTTP(w, r)
+	})
+}
+
+// belowPath serves routes whether or not a reverse proxy has stripped the public URL's path.
+func belowPath(path string, routes http.Handler) http.Handler {
+	stripped := http.StripPrefix(path, routes)
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		switch {
+		case r.URL.Path == path:
+			http.Redirect(w, r, path+"/", http.StatusTemporaryRedirect)
+		case strings.HasPrefix(r.URL.Path, path+"/"):
+			stripped.ServeHTTP(w, r)
+		default:
+			routes.ServeHTTP(w, r)
+		}
+	})
+}

@@ -1,0 +1,102 @@
+package config
+
+import (
+	"cmp"
+	"net/url"
+	"slices"
+	"strings"
+)
+
+// BuiltinID is the built-in backend's name among the backends.
+const BuiltinID = "builtin"
+
+// Builtin is the [builtin] section, with what it uses of [turn] and [admin].
+type Builtin struct {
+	Enabled  bool
+	URL      *url.URL // without a slash at the end; nil if unset
+	Data     string
+	Database string // a PostgreSQL URL, or empty for SQLite
+	Where    string // the storage was named, for a Problem
+
+	// Signaling is another server's URL, with the Secret that it shares.
+	Signaling, Secret string
+
+	STUN, TURN    []string
+	TURNSecret    string
+	AdminPassword string
+}
+
+func readBuiltin(s *settings) Builtin {
+	get := func(key string) value { return s.get("builtin", key) }
+	enabled, data, database, signaling, turn := get("enabled"), get("data"), get("database"), get("signaling"), s.get("turn", "servers")
+	b := Builtin{
+		Enabled: enabled.boolean() || (enabled.raw == "" && s.path == "" && !namesBackends(s)),
+		URL:     baseURL(get("url")), Data: cmp.Or(data.text(), "data"), Database: database.text(), Where: data.where,
+		Secret: get("secret").secret(), STUN: iceURLs(get("stun"), "stun"), AdminPassword: s.get("admin", "password").secret(),
+	}
+	if isQuoted(b.Data) {
+		data.fail("is in quotes", "remove the quotes")
+	}
+	if b.Database != "" {
+		b.Where = database.where
+		checkServiceURL(database, b.Database, "postgres://user:password@host/switchboard (or remove it, for SQLite)", "postgres", "postgresql")
+	}
+	if server := baseURL(signaling); server != nil {
+		if b.Signaling = server.String(); b.Secret == "" || b.URL == nil {
+			signaling.fail("needs url and secret beside it", "set both to what that server has for this backend")
+		}
+	}
+	if !b.Enabled {
+		warnOfIdle(s, enabled, turn)
+		return b
+	}
+	if b.TURN, b.TURNSecret = iceURLs(turn, "turn"), s.get("turn", "secret").secret(); len(b.TURN) > 0 && b.TURNSecret == "" {
+		turn.fail("has no secret beside it", "set [turn] secret to the TURN server's static-auth-secret")
+	}
+	return b
+}
+
+func warnOfIdle(s *settings, enabled, turn value) {
+	if turn.raw != "" {
+		turn.warn("has no effect: it serves a media server or the built-in backend, and there is neither", "remove it")
+	}
+	for _, key := range []string{"url", "data", "database"} {
+		if v := s.get("builtin", key); v.raw != "" && enabled.raw == "" {
+			v.warn("has no effect, since the built-in backend is off", "set [builtin] enabled = true")
+		}
+	}
+}
+
+func namesBackends(s *settings) bool {
+	return slices.ContainsFunc([]string{"backends", "allowed", "allowall"}, func(key string) bool { return s.get("backend", key).raw != "" })
+}
+
+func baseURL(v value) *url.URL {
+	text := v.text()
+	if text == "" {
+		return nil
+	}
+	u, err := url.Parse(strings.TrimRight(text, "/"))
+	if err != nil || u.Hostname() == "" || (u.Scheme != "http" && u.Scheme != "https") || u.User != nil || u.RawQuery != "" || u.Fragment != "" {
+		v.fail("is no web address", v.cureFor(text, "write only the scheme, host, port and path, as in https://chat.example.org"))
+		return nil
+	}
+	u.Host = strings.ToLower(u.Host)
+	return u
+}
+
+// iceURLs also takes a bare host:port, and the // that browsers refuse.
+func iceURLs(v value, scheme string) (urls []string) {
+	for _, item := range v.list() {
+		kind, address, _ := strings.Cut(strings.Replace(item, "://", ":", 1), ":")
+		if kind = strings.ToLower(kind); kind != scheme && kind != scheme+"s" {
+			kind, address = scheme, item
+		}
+		if u, err := url.Parse("//" + address); err != nil || u.Hostname() == "" || u.Path != "" || u.User != nil || strings.ContainsAny(item, `"'`) {
+			v.fail("has "+v.quote(item)+", which is no server", v.cureFor(item, "write them as in "+scheme+":example.org:3478"))
+			return nil
+		}
+		urls = append(urls, kind+":"+address)
+	}
+	return urls
+}

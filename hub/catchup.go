@@ -25,6 +25,7 @@ type answered struct {
 	after uint64
 	since stamp
 	at    time.Time
+	nodes []string // where the entries may have gone
 }
 
 func (c *catchUp) encode(at stamp) []byte {
@@ -67,13 +68,14 @@ func (r *replicator) answerClaim(origin string, body []byte) {
 // startOf is exact if the old node has said how far it had come with this one's entries.
 func (r *replicator) startOf(c *claim) answered {
 	if cursor, exact := c.Cursors[r.self]; exact {
-		return answered{after: cursor, at: time.Now()}
+		return answered{after: cursor, at: time.Now(), nodes: []string{c.From}}
 	}
-	return answered{r.Settled(c.From), c.Since, time.Now()}
+	return answered{r.Settled(c.From), c.Since, time.Now(), []string{c.From}}
 }
 
 // widen makes an inexact start cover what this node knows of the session's way.
 func (r *replicator) widen(start *answered, c *claim, s *session) {
+	start.include(s.node)
 	if _, exact := c.Cursors[r.self]; exact {
 		return
 	}
@@ -81,8 +83,17 @@ func (r *replicator) widen(start *answered, c *claim, s *session) {
 		start.after = min(start.after, r.Settled(s.node))
 	}
 	if last := s.answered; time.Since(last.at) < moveEcho && (s.owed != 0 || !c.Forced) {
+		start.include(last.nodes...)
 		if start.after = min(start.after, last.after); last.since != 0 {
 			start.since = min(start.since, last.since)
+		}
+	}
+}
+
+func (a *answered) include(nodes ...string) {
+	for _, node := range nodes {
+		if !slices.Contains(a.nodes, node) {
+			a.nodes = append(a.nodes, node)
 		}
 	}
 }
@@ -92,7 +103,7 @@ func (r *replicator) replay(claimID string, topics []mesh.Topic, start answered)
 	if start.since != 0 {
 		age = r.ageOf(start.since)
 	}
-	entries, lost := r.Replay(topics, start.after, age)
+	entries, lost := r.Replay(topics, start.nodes, start.after, age)
 	return &catchUp{claimID, lost, slices.DeleteFunc(entries, func(entry mesh.Entry) bool {
 		_, at, _ := splitOp(entry.Payload)
 		return entry.Seq <= start.after && at < start.since

@@ -252,6 +252,30 @@ func TestSessionOutlivesItsNode(t *testing.T) {
 	w.quiet(alice)
 }
 
+func TestTrafficToALivingNodeEndsNoSessionOfADeadOne(t *testing.T) {
+	w := newCluster(t, 3)
+	a, b, c := w.nodes[0], w.nodes[1], w.nodes[2]
+	alice, bob, carol := w.loginAt(a, "alice"), w.loginAt(b, "bob"), w.loginAt(c, "carol")
+	w.enter(alice, bob, carol)
+	w.crash(b)
+	alice.Send(message(toRoom, 1))
+	carol.ExpectLike(heard(1))
+	filler := message(toSession("carol"), strings.Repeat("x", 250_000))
+	for range 40 { // more than is kept of what a node has passed on
+		alice.Send(filler)
+		carol.Next()
+	}
+	link := a.membership.Link()
+	sent := link.Last()
+	Eventually(t, "the node passing it on", func() bool { return link.Settled(c.membership.Link().Self()) >= sent })
+	alice.Send(message(toRoom, 2))
+	carol.ExpectLike(heard(2))
+
+	bob, _ = w.resumeAt(c, bob, false)
+	bob.SkipTo(heard(1))
+	bob.ExpectLike(heard(2))
+}
+
 func TestUnclaimedSessionsOfADeadNodeExpire(t *testing.T) {
 	w := newCluster(t, 3, shortLease)
 	alice, bob, carol := w.loginAt(w.nodes[0], "alice"), w.loginAt(w.nodes[1], "bob"), w.loginAt(w.nodes[1], "carol")

@@ -192,7 +192,7 @@ func (n *node) Unsettle() (release func()) {
 	return func() { count(-1) }
 }
 
-func (n *node) Replay(topics []mesh.Topic, after uint64, age time.Duration) (entries []mesh.Entry, lost []mesh.Topic) {
+func (n *node) Replay(topics []mesh.Topic, former []string, after uint64, age time.Duration) (entries []mesh.Entry, lost []mesh.Topic) {
 	topics = slices.Compact(slices.Sorted(slices.Values(topics)))
 	wanted := func(topic mesh.Topic) bool {
 		_, found := slices.BinarySearch(topics, topic)
@@ -210,7 +210,7 @@ func (n *node) Replay(topics []mesh.Topic, after uint64, age time.Duration) (ent
 			}
 		}
 		for _, topic := range topics {
-			if d, dropped := s.dropped[topic]; dropped && due(d.number, d.at) {
+			if d, dropped := s.dropped[topic]; dropped && due(d.number, d.at) && (d.seq > s.settled || slices.Contains(former, id)) {
 				lost = append(lost, topic)
 			}
 		}

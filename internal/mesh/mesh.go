@@ -36,8 +36,9 @@ type Streams interface {
 	Unsettle() (release func())
 	// Replay returns, from all streams, the entries with one of the topics that
 	// come after a number or are younger than age. It also returns the topics of
-	// which such entries are no longer kept.
-	Replay(topics []Topic, after uint64, age time.Duration) (entries []Entry, lost []Topic)
+	// which such entries are no longer kept, unless a node other than the former
+	// ones, where the recipients were, has passed them on.
+	Replay(topics []Topic, former []string, after uint64, age time.Duration) (entries []Entry, lost []Topic)
 }
 
 // Membership is who else is there.

@@ -23,6 +23,7 @@ type arrival struct {
 	sessions    map[*session]struct{}
 	asked       map[string]struct{} // origins
 	waiting     map[string]struct{} // those of them that have yet to replay
+	replayed    map[string]bool     // those whose answer has come
 	journalRead map[string]bool
 	lost        []mesh.Topic
 	complete    bool
@@ -70,6 +71,7 @@ func (r *replicator) arrive(from string, p *parcel, epochs map[string]uint64) {
 func (r *replicator) beginArrival(a *arrival, sessions []*session, epochs map[string]uint64) {
 	a.ID, a.done, a.sessions = rand.Text(), make(chan struct{}), map[*session]struct{}{}
 	a.asked, a.waiting, a.journalRead = map[string]struct{}{}, map[string]struct{}{}, map[string]bool{}
+	a.replayed = map[string]bool{}
 	start := r.startOf(&a.claim)
 	for _, owner := range sessions {
 		owner.tenant.mu.Lock()
@@ -315,6 +317,11 @@ func (r *replicator) retireArrival(a *arrival) {
 	r.moves.Lock()
 	defer r.moves.Unlock()
 	if len(a.waiting) > 0 && len(a.sessions) > 0 && !r.left {
+		for origin := range a.waiting {
+			if responsive, _ := r.Responsive(origin); responsive { // a full stream may have dropped the claim or its answer
+				r.Send([]string{origin}, nil, jsonOp(opClaim, r.stamp(), &a.claim))
+			}
+		}
 		time.AfterFunc(moveEcho, func() { r.retireArrival(a) })
 		return
 	}

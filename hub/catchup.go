@@ -115,9 +115,10 @@ func (r *replicator) ageOf(at stamp) time.Duration { return r.hub.clock.Now().Su
 func (r *replicator) acceptCatchUp(origin string, body *mesh.Reader) {
 	c := &catchUp{claimID: body.Text(), lost: body.Topics(), entries: body.Entries()}
 	a := r.arrivals[c.claimID]
-	if a == nil {
+	if a == nil || a.replayed[origin] {
 		return
 	}
+	a.replayed[origin] = true
 	r.takeCatchUp(a, origin, c)
 	delete(a.waiting, origin)
 	for s := range a.sessions {

@@ -450,6 +450,29 @@ func TestOverflowDuringAnOutageEndsOnlyTheSessionsConcerned(t *testing.T) {
 	carol.Expect(left("dave"))
 }
 
+func TestClaimThatAnOverflowDroppedIsRepeated(t *testing.T) {
+	w := newCluster(t, 2)
+	a, b := w.nodes[0], w.nodes[1]
+	alice, bob, sink, carol := w.loginAt(a, "alice"), w.loginAt(a, "bob"), w.loginAt(a, "erin"), w.loginAt(b, "carol")
+	w.awaitStored(bob.SessionID)
+	w.settle()
+	a.membership.toNATS.Block(true)
+	bob, _ = w.resumeAt(b, bob, false)
+	b.membership.toRedis.Block(true)
+	sink.Send(`{"type":"bye"}`)
+	filler := message(toSession("erin"), strings.Repeat("x", 250_000))
+	for range 280 {
+		carol.Send(filler)
+	}
+	carol.Send(message(toSession("alice"), "kept"))
+	carol.Sync()
+	a.membership.toNATS.Block(false)
+	alice.ExpectLike(heard("kept"))
+	sayNumbers(alice, toSession("bob"), 1, 3)
+	expectNumbers(t, bob, 1, 3)
+	w.quiet(bob)
+}
+
 func TestOutageOfRedis(t *testing.T) {
 	w := newCluster(t, 2, shortLease)
 	a, b := w.nodes[0], w.nodes[1]

@@ -473,6 +473,22 @@ func TestClaimThatAnOverflowDroppedIsRepeated(t *testing.T) {
 	w.quiet(bob)
 }
 
+func TestTransientKeyThatWasRenewedInTimeOutlivesItsOldExpiry(t *testing.T) {
+	w := newCluster(t, 2)
+	a := w.nodes[0]
+	alice, bob := w.loginAt(a, "alice"), w.loginAt(w.nodes[1], "bob")
+	w.enter(alice, bob)
+	alice.Send(transient(`{"type":"set","key":"k","value":1,"ttl":5000000000}`))
+	w.drain(alice, bob)
+	a.membership.toNATS.Block(true)
+	alice.Send(transient(`{"type":"set","key":"k","value":2}`))
+	alice.ExpectLike(transient(`{"key":"k","value":2}`))
+	w.clock.Advance(6 * time.Second)
+	bob.ExpectLike(transient(`{"type":"remove","key":"k"}`))
+	a.membership.toNATS.Block(false)
+	bob.ExpectLike(transient(`{"type":"set","key":"k","value":2}`))
+}
+
 func TestOutageOfRedis(t *testing.T) {
 	w := newCluster(t, 2, shortLease)
 	a, b := w.nodes[0], w.nodes[1]

@@ -1,6 +1,7 @@
 package hub
 
 import (
+	"cmp"
 	"hash/fnv"
 	"maps"
 	"slices"
@@ -19,9 +20,13 @@ const (
 // has moved what it missed. It is guarded by room.mu, like this whole file.
 type history struct {
 	departures  []departure
-	removed     map[string]stamp // transient keys
+	removed     map[string]removal // transient keys
 	callChanged stamp
 }
+
+// removal ends the values that were set up to a stamp. For an expiry that is
+// earlier than at: a renewal may still be on its way.
+type removal struct{ at, upTo stamp }
 
 type departure struct {
 	*member
@@ -51,19 +56,19 @@ func (r *room) noteDeparture(m *member) {
 	h.departures = append(h.departures, departure{m, r.hub.cluster.stamp()})
 }
 
-func (r *room) noteRemoval(key string, at stamp) {
+func (r *room) noteRemoval(key string, gone removal) {
 	if r.hub.cluster == nil {
 		return
 	}
 	h := &r.history
 	if len(h.removed) >= maxRemovedKeys {
-		stamps := slices.Sorted(maps.Values(h.removed))
-		maps.DeleteFunc(h.removed, func(_ string, at stamp) bool { return at <= stamps[len(stamps)/2] })
+		byAge := slices.SortedFunc(maps.Values(h.removed), func(a, b removal) int { return cmp.Compare(a.at, b.at) })
+		maps.DeleteFunc(h.removed, func(_ string, old removal) bool { return old.at <= byAge[len(byAge)/2].at })
 	}
 	if h.removed == nil {
-		h.removed = map[string]stamp{}
+		h.removed = map[string]removal{}
 	}
-	h.removed[key] = at
+	h.removed[key] = gone
 }
 
 func (r *room) noteCallChange() { r.history.callChanged = r.hub.cluster.stamp() }
@@ -97,7 +102,7 @@ func (r *room) viewAt(at stamp) *roomView {
 		v.Call = r.callDigest()
 	}
 	for key, removed := range r.history.removed {
-		if removed > at {
+		if removed.at > at {
 			v.Transient[key] = 0
 		}
 	}

@@ -108,12 +108,12 @@ func (r *room) applyTransient(change *transientChange) {
 			return
 		}
 		old = entry.Value
-	} else if at, removed := r.history.removed[key]; removed && change.At <= at {
+	} else if gone, removed := r.history.removed[key]; removed && change.At <= gone.upTo {
 		return
 	}
 	if change.Value == nil {
 		r.dropTransient(key)
-		r.noteRemoval(key, change.At)
+		r.noteRemoval(key, removal{change.At, change.At})
 		return
 	}
 	r.forgetTransient(key)
@@ -123,7 +123,10 @@ func (r *room) applyTransient(change *transientChange) {
 	entry := &transientEntry{transientChange: *change}
 	d.entries[key], d.bytes = entry, d.bytes+change.size()
 	if change.Expires != 0 {
-		entry.expiry.Set(h.clock, &r.mu, change.Expires.time().Sub(h.clock.Now()), func() { r.dropTransient(key) })
+		entry.expiry.Set(h.clock, &r.mu, change.Expires.time().Sub(h.clock.Now()), func() {
+			r.dropTransient(key)
+			r.noteRemoval(key, removal{max(entry.At, stampOf(h.clock.Now())), entry.At})
+		})
 	}
 	h.cluster.saveTransient(r, key, change)
 	if !sameJSON(old, change.Value) {
@@ -134,7 +137,8 @@ func (r *room) applyTransient(change *transientChange) {
 // dropTransient removes a key for a reason that every node sees by itself.
 func (r *room) dropTransient(key string) {
 	if entry := r.forgetTransient(key); entry != nil {
-		r.noteRemoval(key, max(entry.At, stampOf(r.hub.clock.Now())))
+		at := max(entry.At, stampOf(r.hub.clock.Now()))
+		r.noteRemoval(key, removal{at, at})
 		transientNews(signaling.Transient{Type: "remove", Key: key, OldValue: entry.Value}).tell(r.members...)
 	}
 }

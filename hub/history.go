@@ -19,9 +19,10 @@ const (
 // history is a room's recent past, kept in a cluster to tell a session that
 // has moved what it missed. It is guarded by room.mu, like this whole file.
 type history struct {
-	departures  []departure
-	removed     map[string]removal // transient keys
-	callChanged stamp
+	departures   []departure
+	removed      map[string]removal // transient keys
+	removedBytes int                // of those keys
+	callChanged  stamp
 }
 
 // removal ends the values that were set up to a stamp. For an expiry that is
@@ -61,12 +62,20 @@ func (r *room) noteRemoval(key string, gone removal) {
 		return
 	}
 	h := &r.history
-	if len(h.removed) >= maxRemovedKeys {
+	for len(h.removed) >= maxRemovedKeys || h.removedBytes > r.hub.limits.TransientBytes {
 		byAge := slices.SortedFunc(maps.Values(h.removed), func(a, b removal) int { return cmp.Compare(a.at, b.at) })
-		maps.DeleteFunc(h.removed, func(_ string, old removal) bool { return old.at <= byAge[len(byAge)/2].at })
+		for key, old := range h.removed {
+			if old.at <= byAge[len(byAge)/2].at {
+				delete(h.removed, key)
+				h.removedBytes -= len(key)
+			}
+		}
 	}
 	if h.removed == nil {
 		h.removed = map[string]removal{}
+	}
+	if _, known := h.removed[key]; !known {
+		h.removedBytes += len(key)
 	}
 	h.removed[key] = gone
 }

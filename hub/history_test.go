@@ -1,0 +1,18 @@
+package hub
+
+import (
+	"fmt"
+	"testing"
+)
+
+func TestRemovedTransientKeysAreBoundedInSize(t *testing.T) {
+	const limit, keySize = 100_000, 10_000
+	r := &room{hub: &Hub{cluster: new(replicator), limits: Limits{TransientBytes: limit}}}
+	for i := range stamp(100) {
+		key := fmt.Sprintf("%0*d", keySize, i)
+		r.noteRemoval(key, removal{i, i})
+		if _, kept := r.history.removed[key]; !kept || len(r.history.removed)*keySize > limit+keySize {
+			t.Fatalf("%d keys are kept, the last: %t", len(r.history.removed), kept)
+		}
+	}
+}

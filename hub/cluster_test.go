@@ -489,6 +489,26 @@ func TestTransientKeyThatWasRenewedInTimeOutlivesItsOldExpiry(t *testing.T) {
 	bob.ExpectLike(transient(`{"type":"set","key":"k","value":2}`))
 }
 
+func TestRemovalOfATransientKeySurvivesAnOverflow(t *testing.T) {
+	w := newCluster(t, 2)
+	a, b := w.nodes[0], w.nodes[1]
+	alice, bob, sink := w.loginAt(a, "alice"), w.loginAt(b, "bob"), w.loginAt(b, "erin")
+	w.enter(alice, bob)
+	alice.Send(transient(`{"type":"set","key":"k","value":1}`))
+	w.drain(alice, bob)
+	a.membership.toNATS.Block(true)
+	a.membership.toRedis.Block(true)
+	sink.Send(`{"type":"bye"}`)
+	alice.Send(transient(`{"type":"remove","key":"k"}`))
+	filler := message(toSession("erin"), strings.Repeat("x", 250_000))
+	for range 280 {
+		alice.Send(filler)
+	}
+	alice.Sync()
+	a.membership.toNATS.Block(false)
+	bob.ExpectLike(transient(`{"type":"remove","key":"k"}`))
+}
+
 func TestOutageOfRedis(t *testing.T) {
 	w := newCluster(t, 2, shortLease)
 	a, b := w.nodes[0], w.nodes[1]

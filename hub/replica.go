@@ -92,6 +92,11 @@ func (r *replicator) Introduce(peer string) {
 			for _, entry := range room.transient.entries {
 				send(opTransient, &entry.transientChange)
 			}
+			for key, gone := range room.history.removed {
+				if room.transient.entries[key] == nil {
+					send(opTransient, &transientChange{Backend: t.id, RoomID: room.id, Key: key, At: gone.upTo})
+				}
+			}
 			room.mu.Unlock()
 		}
 	}

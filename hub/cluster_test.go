@@ -307,6 +307,27 @@ func TestUnclaimedSessionsOfADeadNodeExpire(t *testing.T) {
 	}
 }
 
+func TestDeadNodeBringsNoTransientDataIntoALaterMeeting(t *testing.T) {
+	w := newCluster(t, 2, shortLease)
+	a, b := w.nodes[0], w.nodes[1]
+	alice, carol := w.loginAt(a, "alice"), w.loginAt(b, "carol")
+	w.enter(alice)
+	alice.Send(transient(`{"type":"set","key":"k","value":"earlier"}`))
+	client, key := w.redisClient(), "{switchboard}:node:"+b.membership.Link().Self()
+	Eventually(t, "the other node saving it", func() bool {
+		saved := fmt.Sprint(client.HGetAll(t.Context(), key).Val())
+		return strings.Contains(saved, "earlier") && strings.Contains(saved, carol.SessionID)
+	})
+	w.crash(b)
+	alice.Send(`{"type":"bye"}`)
+	alice.SkipTo(`{"type":"bye"}`)
+	bob := w.loginAt(a, "bob")
+	w.join(bob, "r", "nc-bob")
+	bob.Expect(joined(entry("bob")))
+	w.log.Await("session moved here")
+	w.quiet(bob)
+}
+
 func TestStopLosesNothing(t *testing.T) {
 	for name, size := range map[string]int{"beside another node": 2, "alone": 1} {
 		t.Run(name, func(t *testing.T) {

@@ -165,11 +165,29 @@ func (r *replicator) Load(values [][]byte) {
 	}
 	r.moves.Lock()
 	defer r.moves.Unlock()
+	stays := map[string]stamp{}
 	for _, rec := range inOrderOfJoining(records) {
 		r.merge(rec)
+		stays[rec.ID] = rec.joined()
 	}
 	for _, change := range changes {
-		r.mergeState(opTransient, change)
+		r.loadTransient(change, stays)
+	}
+}
+
+// loadTransient applies a saved value if a member shows that its room has not
+// been empty since: one that joined earlier, or whose stay was saved with it.
+func (r *replicator) loadTransient(body []byte, stays map[string]stamp) {
+	change := new(transientChange)
+	if !r.decode(body, change) {
+		return
+	}
+	if room := r.room(change.Backend, change.RoomID); room != nil {
+		room.mu.Lock()
+		defer room.mu.Unlock()
+		if slices.ContainsFunc(room.members, func(m *member) bool { return m.joined <= change.At || m.joined == stays[m.session.id] }) {
+			room.applyTransient(change)
+		}
 	}
 }
 

@@ -34,7 +34,8 @@ type Redis struct {
 	TLS     *tls.Config
 }
 
-const minLease = time.Second
+// A node is unresponsive after a fifth of its lease, which must span two heartbeats of 250 ms.
+const minLease = 3 * time.Second
 
 var plainName = regexp.MustCompile(`^[A-Za-z0-9_-]{0,64}$`)
 
@@ -49,7 +50,7 @@ func readCluster(s *settings) Cluster {
 		name.fail("may have only letters, digits, - and _", name.cureFor(c.Name, "remove the others"))
 	}
 	if c.Lease != 0 && c.Lease < minLease {
-		lease.fail("is too short for a heartbeat to count", "set it to 1 second or more")
+		lease.fail("is too short for a heartbeat to count", "set it to 3 seconds or more")
 	}
 	for _, address := range natsURL.list() {
 		if address == ":loopback:" || address == "nats://loopback" {

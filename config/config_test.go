@@ -152,6 +152,7 @@ func TestErrorsNameFileLineAndCure(t *testing.T) {
 		{"[redis]\nurl = redis://:hunter2%@host", ":2:", "percent-encode"},
 		{"[nats]\nurl = http://hunter2@host", ":2:", "nats://"},
 		{"[cluster]\nname = a.b", ":2:", "only letters"},
+		{"[cluster]\nlease = 1", ":2:", "3 seconds"},
 		{"[clients]\ninternalsecret = hunter2\xe9", ":2:", "save the file as UTF-8"},
 		{"[clients]\ninternalsecret = %(internalsecret)s", ":2:", "circle"},
 		{"[limits]\noutbox = 1.5 buckets", ":2:", "not a size", "256KiB"},

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"crypto/tls"
 	"crypto/x509"
+	"fmt"
 	"net/url"
 	"regexp"
 	"slices"
@@ -43,7 +44,7 @@ func readCluster(s *settings) Cluster {
 	name, lease, natsURL, redisURL := s.get("cluster", "name"), s.get("cluster", "lease"), s.get("nats", "url"), s.get("redis", "url")
 	c := Cluster{
 		Name: name.text(), Lease: lease.duration(), Where: natsURL.where,
-		NATS:  NATS{Credentials: s.get("nats", "credentials").text(), TLS: readClientTLS(s, "nats")},
+		NATS:  NATS{Credentials: readablePath(s.get("nats", "credentials")), TLS: readClientTLS(s, "nats")},
 		Redis: Redis{URL: redisURL.text(), Cluster: s.get("redis", "cluster").boolean(), TLS: readClientTLS(s, "redis")},
 	}
 	if !plainName.MatchString(c.Name) {
@@ -72,6 +73,17 @@ func readCluster(s *settings) Cluster {
 		}
 	}
 	return c
+}
+
+func readablePath(v value) string {
+	path := v.text()
+	if path == "" {
+		return ""
+	}
+	if _, err := readText(path); err != nil {
+		v.fail(fmt.Sprintf("names %q, which cannot be read: %v", path, err), v.cureFor(path, "name a file that the server's user may read"))
+	}
+	return path
 }
 
 // checkServiceURL does not quote the address, which may hold a password.

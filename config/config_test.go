@@ -150,6 +150,7 @@ func TestErrorsNameFileLineAndCure(t *testing.T) {
 		{"[http]\nlisten = :1\nhunter2", ":2:", "line 3"},
 		{"[app]\ntrustedproxies = ::1\nhunter2", ":2:", "line 3"},
 		{"[redis]\nurl = redis://:hunter2%@host", ":2:", "percent-encode"},
+		{"[nats]\nurl = host\ncredentials = /no/such.creds", ":3:", "cannot be read"},
 		{"[nats]\nurl = http://hunter2@host", ":2:", "nats://"},
 		{"[cluster]\nname = a.b", ":2:", "only letters"},
 		{"[cluster]\nlease = 1", ":2:", "3 seconds"},

@@ -190,6 +190,20 @@ func TestRedisSentinelFailsOver(t *testing.T) {
 	})
 }
 
+func TestRedisSentinelWithPassword(t *testing.T) {
+	t.Parallel()
+	master := services.Redis(t, "requirepass hunter2")
+	watch := "sentinel monitor main 127.0.0.1 " + master.Port + " 1\nsentinel auth-pass main hunter2\n"
+	shared, open := services.Redis(t, watch+"requirepass hunter2", "--sentinel"), services.Redis(t, watch, "--sentinel")
+	for _, address := range []string{
+		":hunter2@" + shared.Addr + "?master_name=main",
+		":hunter2@" + open.Addr + "?master_name=main",
+		open.Addr + "?master_name=main&password=hunter2",
+	} {
+		restartKeepsASession(t, "url = redis://"+address, func(*process) {})
+	}
+}
+
 func TestRedisCluster(t *testing.T) {
 	t.Parallel()
 	var shards []*redis.Client

@@ -31,6 +31,9 @@ func newRedisClient(config Redis) (redis.UniversalClient, error) {
 		if err != nil {
 			return nil, err
 		}
+		if !query.Has("username") && !query.Has("password") { // go-redis shows user:password@ only to the Sentinels
+			options.Username, options.Password = options.SentinelUsername, options.SentinelPassword
+		}
 		options.TLSConfig, options.ContextTimeoutEnabled, options.DialerRetries = secure(options.TLSConfig), true, 1
 		return redis.NewFailoverClient(options), nil
 	case config.Cluster || query.Has("addr"):

@@ -48,7 +48,7 @@ func readBuiltin(s *settings) Builtin {
 	}
 	if !b.Enabled {
 		warnOfIdle(s, enabled, turn)
-		return b
+		return Builtin{}
 	}
 	if b.TURN, b.TURNSecret = iceURLs(turn, "turn"), s.get("turn", "secret").secret(); len(b.TURN) > 0 && b.TURNSecret == "" {
 		turn.fail("has no secret beside it", "set [turn] secret to the TURN server's static-auth-secret")

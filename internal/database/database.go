@@ -53,7 +53,7 @@ func Open(ctx context.Context, config Config) (*DB, error) {
 	}
 	db.pool.SetMaxOpenConns(maxConnections)
 	db.pool.SetMaxIdleConns(maxConnections)
-	if err := db.migrate(ctx); err != nil {
+	if err := db.migrate(ctx, config.Folder); err != nil {
 		return nil, errors.Join(err, db.Close())
 	}
 	if db.postgres != nil {

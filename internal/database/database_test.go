@@ -1,0 +1,66 @@
+package database_test
+
+import (
+	"errors"
+	"sync"
+	"testing"
+
+	"switchboard/internal/database"
+	. "switchboard/internal/testkit"
+	"switchboard/internal/testkit/services"
+)
+
+func onBoth(t *testing.T, test func(*testing.T, database.Config)) {
+	t.Parallel()
+	t.Run("SQLite", func(t *testing.T) { test(t, database.Config{Folder: t.TempDir() + "/odd ?#%20 name"}) })
+	t.Run("PostgreSQL", func(t *testing.T) { test(t, database.Config{PostgresURL: services.PostgreSQL(t).NewDatabase()}) })
+}
+
+func TestProcessesThatStartTogetherAgree(t *testing.T) {
+	onBoth(t, func(t *testing.T, config database.Config) {
+		var starting sync.WaitGroup
+		var secrets [6]string
+		for i := range secrets {
+			starting.Go(func() {
+				db, err := database.Open(t.Context(), config)
+				if err != nil {
+					t.Error(err)
+					return
+				}
+				defer db.Close()
+				secrets[i] = Must(db.Secret(t.Context(), "key", JSON(i)))
+			})
+		}
+		starting.Wait()
+		for _, secret := range secrets {
+			if secret == "" || secret != secrets[0] {
+				t.Fatalf("the secrets are %q", secrets)
+			}
+		}
+	})
+}
+
+func TestFailureUndoesAWriteAndNewerFormatIsRefused(t *testing.T) {
+	onBoth(t, func(t *testing.T, config database.Config) {
+		db := Must(database.Open(t.Context(), config))
+		defer db.Close()
+		if db.Write(t.Context(), func(q *database.Queries) error {
+			q.Exec(`INSERT INTO secrets VALUES ('key', 'undone')`)
+			q.Exec(`INSERT INTO group_members VALUES ('no such group', 'no such user')`)
+			return nil
+		}) == nil {
+			t.Error("a broken reference went unnoticed")
+		}
+		if got := Must(db.Secret(t.Context(), "key", "fresh")); got != "fresh" {
+			t.Errorf("the failed write left %q", got)
+		}
+
+		Must(0, db.Write(t.Context(), func(q *database.Queries) error {
+			q.Exec(`INSERT INTO goose_db_version (version_id, is_applied) VALUES (9999, TRUE)`)
+			return nil
+		}))
+		if _, err := database.Open(t.Context(), config); !errors.Is(err, database.ErrNewer) {
+			t.Errorf("a newer format: %v", err)
+		}
+	})
+}

@@ -51,6 +51,16 @@ linters:
           list-mode: lax
           allow: [switchboard/signaling$, switchboard/backend$, switchboard/internal]
           deny: [{ pkg: switchboard/, desc: the hub knows its parts through interfaces }]
+        ocs:
+          files: ["**/ocs/*.go", "**/ocs/*/*.go", "!$test"]
+          list-mode: lax
+          allow: [switchboard/ocs$, switchboard/internal]
+          deny: [{ pkg: switchboard/, desc: imports only ocs and internal }]
+        built-in-backend:
+          files: ["**/backend/*/*.go", "!$test"]
+          deny:
+            - { pkg: switchboard/hub, desc: the hub is reached through signed requests }
+            - { pkg: switchboard/comet, desc: the hub is reached through signed requests }
         settings:
           files: ["!**/cmd/**", "!$test"]
           deny: [{ pkg: switchboard/config, desc: only cmd reads the configuration }]

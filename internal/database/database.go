@@ -87,7 +87,7 @@ func (db *DB) openSQLite(folder string) error {
 		file.Close()
 	}
 	var err error
-	db.pool, err = openFile(path, "_txlock=immediate&_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)&_pragma=foreign_keys(1)")
+	db.pool, err = openFile(path, "_txlock=immediate&_pragma=journal_mode(WAL)&_pragma=synchronous(NORMAL)&_pragma=foreign_keys(1)")
 	return err
 }
 

@@ -63,7 +63,7 @@ func (db *DB) Write(ctx context.Context, write func(*Queries) error) (err error)
 }
 
 // WriteSeparately is for statements that need not commit together. On PostgreSQL
-// none holds its rows while the next one waits; on SQLite they share one sync.
+// none holds its rows while the next one waits; on SQLite they share one commit.
 func (db *DB) WriteSeparately(ctx context.Context, write func(*Queries) error) error {
 	if db.postgres != nil {
 		return db.Read(ctx, write)

@@ -52,7 +52,7 @@ export function conversation(visit, { back, left, read }) {
     const canInvite = room.type === RoomType.public || (room.type === RoomType.group && moderates(room));
     const running = room.hasCall || call.callers.length > 0;
     title.textContent = room.displayName;
-    headcount.textContent = here > 1 ? `${here} people here` : here === 1 ? "Only you are here" : "";
+    headcount.textContent = here > 1 ? `${here} here` : here === 1 ? "Only you are here" : "";
     element.classList.toggle("calling", Boolean(call.devices));
     refill(
       actions,

@@ -39,6 +39,7 @@ export class Devices extends Emitter {
 
   #released = false;
   #asking = false;
+  #refused = false;
 
   /** @param {Source} source */
   isOn(source) {
@@ -49,9 +50,11 @@ export class Devices extends Emitter {
   async start() {
     if (await this.#take("camera and microphone", () => navigator.mediaDevices.getUserMedia(constraints))) return;
     const both = this.problem;
-    if (await this.#takeOne("audio")) await this.#takeOne("video");
-    else if (!(await this.#takeOne("video"))) this.problem = both;
-    else this.problem = "Your microphone could not be started, so the others cannot hear you.";
+    const heard = await this.#takeOne("audio");
+    const unheard = this.problem;
+    // After two refusals, a third prompt would be nagging.
+    const seen = (heard || !this.#refused) && (await this.#takeOne("video"));
+    if (!heard) this.problem = seen ? unheard : both;
     this.emit("change");
   }
 
@@ -100,7 +103,8 @@ export class Devices extends Emitter {
       this.problem = "";
       return true;
     } catch (error) {
-      const cancelled = device === "screen" && error instanceof Error && error.name === "NotAllowedError";
+      this.#refused = error instanceof Error && error.name === "NotAllowedError";
+      const cancelled = device === "screen" && this.#refused;
       if (!cancelled) this.problem = explain(error, device);
       return false;
     } finally {

@@ -1,7 +1,7 @@
 // The page's link to the signaling server. SignalingClient resumes a session
 // across broken connections; this starts a new one when that is lost for good.
 
-import { SignalingClient } from "../spreed/client.js";
+import { SignalingClient, SignalingError } from "../spreed/client.js";
 import { ApiError, refusedWith, talk } from "./api.js";
 import { Emitter, on } from "./tasks.js";
 
@@ -11,7 +11,18 @@ import { Emitter, on } from "./tasks.js";
 let transport = "auto";
 
 /**
+ * @param {unknown} error
+ * @param {{server: string}} settings
+ */
+function explain(error, { server }) {
+  if (error instanceof SignalingError) return `Live updates and calls are off, because the signaling server refuses this page: ${error.message}`;
+  const hint = new URL(server, location.href).origin === location.origin ? "" : " If that is this server’s public address, open the page there.";
+  return `Live updates and calls are off, because ${server} cannot be reached.${hint}`;
+}
+
+/**
  * Events: "status"; "frame"; "ready" for each new session; "lost" at its end;
+ * "trouble" with a sentence, when the backend answers but signaling does not;
  * "refused" with an ApiError, after which it gives up.
  */
 export class Link extends Emitter {
@@ -78,17 +89,23 @@ export class Link extends Emitter {
    * @param {{token: string, enter: () => Promise<string>}} [room]
    */
   async #connect(userId, room) {
-    const settings = await talk("GET", "/v3/signaling/settings", room && { token: room.token });
+    // First, because only a guest who has entered gets a name in the token, and the TURN relay.
+    const visitId = await room?.enter();
+    const settings = await talk("GET", "/v3/signaling/settings", room && { token: room.token }, { session: visitId });
     if ((settings.userId ?? "") !== userId) throw new ApiError(401, "You are no longer signed in as before.");
     this.iceServers = [...settings.stunservers, ...settings.turnservers];
-    const visitId = this.#closed ? undefined : await room?.enter();
     if (this.#closed) throw new Error("the link was closed while it connected");
 
     const client = (this.#client = new SignalingClient(settings.server, { transport }));
     on(client, "frame", (frame) => this.#client === client && !this.#closed && this.emit("frame", frame));
     const version = settings.helloAuthParams["2.0"] ? "2.0" : "1.0";
     const started = Date.now();
-    await client.connect({ version, auth: { url: settings.backend, params: settings.helloAuthParams[version] } });
+    try {
+      await client.connect({ version, auth: { url: settings.backend, params: settings.helloAuthParams[version] } });
+    } catch (error) {
+      if (!this.#closed) this.emit("trouble", explain(error, settings));
+      throw error;
+    }
     // Where WebSockets hang instead of failing, do not wait for one in every conversation.
     if (client.transport === "polling" && Date.now() - started > 5000) transport = "polling";
     if (room) await client.join(room.token, visitId);

@@ -99,6 +99,7 @@ function become(who) {
 function follow(link) {
   on(link, "frame", ({ event }) => event?.target === "roomlist" && sidebar?.refresh());
   on(link, "ready", () => sidebar?.refresh());
+  link.addEventListener("trouble", (event) => toast(/** @type {CustomEvent} */ (event).detail), { once: true });
   on(link, "refused", ({ status }) => status === 401 && start());
 }
 

@@ -61,11 +61,11 @@ function pictures(call, { user, guestName }) {
   const own = user?.displayname ?? guestName;
   all.set("own", { kind: "own camera", name: own, label: "You", video, muted: !call.devices.isOn("audio") });
   if (screen) all.set("own screen", { kind: "own", name: own, label: "Your screen", video: screen });
-  for (const { sessionId, name, flags } of call.callers) {
+  for (const { sessionId, userId, name, flags } of call.callers) {
     const camera = call.cameras.get(sessionId);
     const shown = flags & CallFlag.video ? camera?.received.video : undefined;
     const note = notes[camera?.state ?? "new"];
-    all.set(sessionId, { kind: "remote camera", name, audio: camera?.received.audio, video: shown, muted: !(flags & CallFlag.audio), note });
+    all.set(sessionId, { kind: "remote camera", name, label: userId ? name : `${name} (guest)`, audio: camera?.received.audio, video: shown, muted: !(flags & CallFlag.audio), note });
     const shared = call.screens.get(sessionId);
     if (shared) all.set(`${sessionId} screen`, { kind: "remote screen", name, label: `${name}’s screen`, video: shared.received.video, note: notes[shared.state] });
   }

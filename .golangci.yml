@@ -20,7 +20,7 @@ linters:
     - usestdlibvars
   settings:
     errcheck:
-      exclude-functions: [fmt.Fprint, fmt.Fprintf, fmt.Fprintln, (io.Closer).Close, (*os.File).Close, (net.Conn).Close]
+      exclude-functions: [fmt.Fprint, fmt.Fprintf, fmt.Fprintln, (io.Closer).Close, (*os.File).Close, (net.Conn).Close, (*database/sql.Rows).Close]
     exhaustive:
       default-signifies-exhaustive: true
     gocyclo:

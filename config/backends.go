@@ -39,7 +39,7 @@ func readBackends(s *settings, withBuiltin bool) Backends {
 	allowAll, ids, hosts := get("allowall"), get("backends"), get("allowed")
 	allowHTTP := get("allowhttp").boolean()
 	common := readBackend(s, "backend")
-	listed := readListed(ids, common.Secret)
+	listed := readListed(ids, common.Secret, withBuiltin)
 	switch common.ID = legacyID; {
 	case allowAll.boolean():
 		allowAll.warn("lets any client make this server call any URL", "list the backends instead, except in development")
@@ -68,7 +68,7 @@ func readBackend(s *settings, section string) Backend {
 	}
 }
 
-func readListed(ids value, commonSecret string) (list []Backend) {
+func readListed(ids value, commonSecret string, withBuiltin bool) (list []Backend) {
 	s := ids.settings
 	var seen []string
 	for _, id := range strings.Split(ids.text(), ",") {
@@ -76,6 +76,10 @@ func readListed(ids value, commonSecret string) (list []Backend) {
 			continue
 		}
 		seen = append(seen, id)
+		if id == BuiltinID && withBuiltin {
+			ids.fail("lists builtin, which is no section for a Nextcloud", "remove it; [builtin] enabled is enough")
+			continue
+		}
 		b := readBackend(s, id)
 		urls, legacy := s.get(id, "urls"), s.get(id, "url")
 		if urls.raw == "" {

@@ -109,7 +109,7 @@ func (c *scene) noteBy(actor *attendee, kind string, values parameters) {
 }
 
 func systemText(kind string) string {
-	return map[string]string{
+	return map[string]string{ //nolint:gosec // sentences about passwords, not passwords
 		"conversation_created":     "{actor} created the conversation",
 		"conversation_renamed":     "{actor} renamed the conversation to {name}",
 		"guests_allowed":           "{actor} allowed guests",

@@ -34,7 +34,7 @@ func (s *site) SettingsAndTickets(t *testing.T) {
 	Like(t, s.sayHello(own), `{"error":{"code":"invalid_ticket"}}`)
 }
 
-func (s *site) NobodyEntersAnothersRoom(t *testing.T) {
+func (s *site) NobodyEntersAnothersRoom(*testing.T) {
 	alice, bob := s.user("alice"), s.user("bob")
 	private, open := create(alice, 2), create(bob, 3)
 	hers, his := Text(alice.Expect(200, "POST"+private.active, ""), "sessionId"), Text(bob.Expect(200, "POST"+open.active, ""), "sessionId")

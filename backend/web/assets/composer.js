@@ -87,7 +87,7 @@ export class Composer {
   #suggest() {
     const search = this.#typedName;
     if (search === undefined) this.#suggestions.clear();
-    else this.#suggestions.show(this.#visit.request("GET", "chat", "/mentions", { search, limit: 6 }).catch(() => []));
+    else this.#suggestions.show(search, this.#visit.request("GET", "chat", "/mentions", { search, limit: 6 }).catch(() => []));
   }
 
   /** @param {import("./api.js").Suggestion} choice */

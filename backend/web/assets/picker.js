@@ -27,7 +27,7 @@ export function picker({ label, groups, except }, choose) {
   const find = () => ocs("GET", "/core/autocomplete/get", { search: input.value.trim(), limit: 25, "shareTypes[]": groups ? [0, 1] : [0] });
   async function search() {
     try {
-      const count = await suggestions.show(find().then((found) => found.filter((item) => !except?.(item))));
+      const count = await suggestions.show(input.value.trim(), find().then((found) => found.filter((item) => !except?.(item))));
       if (count === undefined) return;
       const none = input.value ? "Nobody else has that name." : "Type a name. An administrator adds accounts with “switchboard user add”; people without one can come by a guest link.";
       hint.textContent = count ? "" : none;

@@ -32,11 +32,14 @@ export class Suggestions {
 
   /**
    * Shows the result, unless a later search has begun.
+   * @param {string} typed
    * @param {Promise<Suggestion[]>} search
    * @returns {Promise<number | undefined>} How many are shown.
    */
-  async show(search) {
+  async show(typed, search) {
     const turn = ++this.#searches;
+    // Meanwhile, Enter must not pick what no longer fits.
+    this.#render(this.#items.filter(({ id, label }) => `${id} ${label}`.toLowerCase().includes(typed.toLowerCase())), 0);
     const items = await search;
     if (turn !== this.#searches) return undefined;
     this.#render(items, 0);

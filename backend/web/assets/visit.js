@@ -60,8 +60,14 @@ export class Visit extends Emitter {
 
   /** @param {string} displayName */
   async setGuestName(displayName) {
-    await this.request("POST", "guest", "/name", { displayName });
+    const former = this.guestName;
     this.guestName = displayName;
+    try {
+      await this.request("POST", "guest", "/name", { displayName });
+    } catch (error) {
+      this.guestName = former;
+      throw error;
+    }
   }
 
   /** Follows the conversation, after enter(). */
@@ -136,6 +142,9 @@ export class Visit extends Emitter {
           const known = this.people.get(sessionid);
           const name = user?.displayname || known?.name || userid || "Guest";
           this.people.set(sessionid, { sessionId: sessionid, userId: userid ?? "", name, flags: known?.flags ?? 0 });
+          // A name that changed between the hello and the join has reached nobody.
+          const outdated = !known && !this.user && sessionid === this.link.sessionId && name !== this.guestName;
+          if (outdated) this.setGuestName(this.guestName).catch((error) => console.debug(error));
         }
         break;
       case "room/leave":

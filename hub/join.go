@@ -17,8 +17,10 @@ func (s *session) changeRoom(request *signaling.ClientFrame) *signaling.Error {
 	if join.Federation != nil {
 		return s.joinRemote(request)
 	}
-	if refusal := s.rejoin(join.RoomID, join.SessionID); refusal != nil {
-		return refusal
+	// A new id is adopted only once granted: under a made-up one, a guest could not be disinvited.
+	repeated := s.rejoin(join.RoomID, "")
+	if repeated != nil && !s.tenant.isFreeRoomSession(join.SessionID) {
+		return repeated
 	}
 	roomSessionID := join.SessionID
 	grant := &signaling.JoinReply{RoomID: signaling.ID(join.RoomID), Properties: signaling.Raw("{}")}
@@ -27,12 +29,12 @@ func (s *session) changeRoom(request *signaling.ClientFrame) *signaling.Error {
 		var refusal *signaling.Error
 		if grant, refusal = s.site.Join(s.tenant.hub.ctx, *s.backendRoomRequest(join.RoomID, roomSessionID)); refusal != nil {
 			s.tenant.hub.log.Info("join refused", "session", s.id, "backend", s.site.Backend().ID, "code", refusal.Code)
-			return refusal
+			return cmp.Or(repeated, refusal)
 		}
-		// The backend may have resolved an alias to the current room.
-		if refusal := s.rejoin(string(grant.RoomID), join.SessionID); refusal != nil {
-			return refusal
-		}
+	}
+	// The backend may also have resolved an alias to the current room.
+	if refusal := s.rejoin(string(grant.RoomID), join.SessionID); refusal != nil {
+		return refusal
 	}
 	if cluster := s.tenant.hub.cluster; cluster != nil {
 		// The client acts on the reply through its backend, which may call any node.
@@ -57,6 +59,12 @@ func (s *session) backendRoomRequest(roomID, roomSessionID string) *signaling.Jo
 		request.ActorID, request.ActorType = actor.ID, actor.Type
 	}
 	return request
+}
+
+func (t *tenant) isFreeRoomSession(id string) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return id != "" && t.roomSessions[id] == nil
 }
 
 // rejoin refuses a join of the current room. Clients send one when the backend

@@ -72,3 +72,13 @@ func (s *site) RevokingEndsLiveSessions(t *testing.T) {
 	}
 	Like(t, s.sayHello(NewCaller(t, s.url, "reset", "another password").TalkHello("2.0")), `{"hello":{"userid":"reset"}}`)
 }
+
+func (s *site) RemovedGuestCannotStayUnderAnotherSessionID(t *testing.T) {
+	alice, guest := s.user("alice"), s.stranger()
+	c := create(alice, 3)
+	inside := guest.Enter(c.token)
+	inside.Send(JSON(Object{"type": "room", "room": Object{"roomid": c.token, "sessionid": "made up"}}))
+	inside.SkipTo(`{"error":{"code":"already_joined"}}`)
+	alice.Expect(200, "DELETE"+c.room+"/attendees", c.naming(guest))
+	inside.SkipTo(`{"event":{"type":"disinvite"}}`)
+}

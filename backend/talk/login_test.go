@@ -108,3 +108,14 @@ func (s *site) WrongPasswordsAreThrottled(t *testing.T) {
 	s.clock.Advance(5 * time.Minute)
 	typed.Expect(200, "GET /v4/room", "")
 }
+
+func (s *site) RevokedAppPasswordDoesNotLockOutItsOwner(t *testing.T) {
+	app := s.user("alice")
+	s.clock.Freeze()
+	Must(0, s.accounts.SetPassword(t.Context(), "alice", "another password"))
+	for range 10 {
+		app.Expect(401, "GET /v4/room", "")
+	}
+	app.Expect(429, "GET /v4/room", "")
+	s.stranger().Expect(200, "POST"+core+"session", `{"user":"alice","password":"another password"}`)
+}

@@ -69,7 +69,11 @@ func (a *Accounts) CheckPassword(ctx context.Context, from netip.Addr, id, passw
 	if user != nil && user.Enabled {
 		hash = user.password
 	}
-	if err := a.Passwords.Check(ctx, from, "user "+Fold(id), hash, password); err != nil {
+	target := "user "
+	if len(password) == tokenLength { // an app that repeats a revoked token must not lock its owner out
+		target = "app of "
+	}
+	if err := a.Passwords.Check(ctx, from, target+Fold(id), hash, password); err != nil {
 		return nil, err
 	}
 	return &Login{User: user, Kind: Password}, nil

@@ -103,7 +103,7 @@ func (c *scene) removeAttendee() (ocs.Reply, error) {
 }
 
 func (c *scene) removeSelf() (ocs.Reply, error) {
-	if c.isLastModerator() {
+	if c.isLastModerator(c.self) {
 		return refuse(http.StatusBadRequest, "Make someone else a moderator first, or delete the conversation.")
 	}
 	switch c.remove(c.self); {
@@ -146,6 +146,9 @@ func (c *scene) demote() (ocs.Reply, error) {
 	}
 	if a.id == c.self.id {
 		return refuse(http.StatusForbidden, "You cannot demote yourself.")
+	}
+	if a.role == moderator && c.isLastModerator(a) {
+		return refuse(http.StatusBadRequest, "The conversation needs a moderator who has an account.")
 	}
 	return c.changeRole(a, map[int]int{moderator: invited, guestModerator: guest}[a.role], "moderator_demoted")
 }

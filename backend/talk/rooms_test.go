@@ -179,3 +179,14 @@ func (s *site) Calls(t *testing.T) {
 	Equal(t, column(alice.Expect(200, "GET"+c.chat+"?limit=7", ""), "systemMessage"),
 		`["call_ended","call_left","call_started","call_ended_everyone","call_left","call_joined","call_started"]`)
 }
+
+func (s *site) GuestCannotDemoteTheLastModerator(t *testing.T) {
+	alice, bob, guest := s.user("alice"), s.user("bob"), s.stranger()
+	c := create(alice, 3, bob)
+	guest.Expect(200, "POST"+c.active, "")
+	alice.Expect(200, "POST"+c.room+"/moderators", c.naming(bob))
+	alice.Expect(200, "POST"+c.room+"/moderators", c.naming(guest))
+	alice.Expect(200, "DELETE"+c.room+"/participants/self", "")
+	guest.Expect(400, "DELETE"+c.room+"/moderators", c.naming(bob))
+	bob.Expect(200, "DELETE"+c.room+"/moderators", c.naming(guest))
+}

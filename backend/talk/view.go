@@ -22,7 +22,7 @@ func (c *scene) view() map[string]any {
 		"participantType": self.role, "attendeeId": self.id, "actorType": self.actorType, "actorId": self.actorID,
 		"permissions": self.permissions(), "participantFlags": present.inCall, "sessionId": present.id, "lastPing": present.lastPing,
 		"canStartCall": isMember, "canDeleteConversation": self.moderates() && r.kind != oneToOne,
-		"canLeaveConversation": isMember && !c.isLastModerator(),
+		"canLeaveConversation": isMember && !c.isLastModerator(c.self),
 		"lastReadMessage":      self.lastRead, "unreadMessages": r.comments - self.readComments,
 		"unreadMention": self.lastMention > self.lastRead, "unreadMentionDirect": self.lastDirectMention > self.lastRead,
 		"hasCall": false, "callFlag": 0, "callStartTime": 0, "lastActivity": 0, "lastMessage": []any{},
@@ -64,8 +64,8 @@ func (c *scene) title() string {
 }
 
 // isLastModerator leaves guests out of the count, since they go when their session does.
-func (c *scene) isLastModerator() bool {
-	return c.room.kind != oneToOne && c.self.moderates() && !c.self.isGuest() &&
+func (c *scene) isLastModerator(a *attendee) bool {
+	return c.room.kind != oneToOne && a.moderates() && !a.isGuest() &&
 		database.Value[int64](c.q, `SELECT id FROM attendees WHERE room_id = $1 AND id <> $2 AND role IN ($3, $4) LIMIT 1`,
-			c.room.id, c.self.id, owner, moderator) == 0
+			c.room.id, a.id, owner, moderator) == 0
 }

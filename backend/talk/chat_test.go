@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"switchboard/internal/database"
 	. "switchboard/internal/testkit"
 )
 
@@ -134,4 +135,15 @@ func (s *site) Mentions(t *testing.T) {
 	Equal(t, column(alice.Expect(200, find, ""), "id"), `["bob","id with_space","crew"]`)
 	Equal(t, column(alice.Expect(200, find+"_", ""), "id"), `["id with_space"]`)
 	Equal(t, alice.Expect(200, find+"%25", ""), `[]`)
+}
+
+func (s *site) UnreadCountIsNeverNegative(t *testing.T) {
+	alice := s.user("alice")
+	c := create(alice, 2)
+	// What a reader finds if its own post commits between its look at the room and that at the attendee.
+	Must(0, s.db.Write(t.Context(), func(q *database.Queries) error {
+		q.Exec(`UPDATE attendees SET read_comments = read_comments + 1`)
+		return nil
+	}))
+	Like(t, c.seenBy(alice), `{"unreadMessages":0}`)
 }

@@ -23,7 +23,7 @@ func (c *scene) view() map[string]any {
 		"permissions": self.permissions(), "participantFlags": present.inCall, "sessionId": present.id, "lastPing": present.lastPing,
 		"canStartCall": isMember, "canDeleteConversation": self.moderates() && r.kind != oneToOne,
 		"canLeaveConversation": isMember && !c.isLastModerator(c.self),
-		"lastReadMessage":      self.lastRead, "unreadMessages": r.comments - self.readComments,
+		"lastReadMessage":      self.lastRead, "unreadMessages": max(0, r.comments-self.readComments), // the marker is read after the room
 		"unreadMention": self.lastMention > self.lastRead, "unreadMentionDirect": self.lastDirectMention > self.lastRead,
 		"hasCall": false, "callFlag": 0, "callStartTime": 0, "lastActivity": 0, "lastMessage": []any{},
 

@@ -46,6 +46,13 @@ func findRoom(q *database.Queries, token string) *room {
 	return database.One(q, (*room).fields, q.Locking(`SELECT `+roomColumns+` FROM rooms r WHERE r.token = $1`), token)
 }
 
+// open finds the scene's room. The time is taken after the wait for its lock, or a list of changes would miss this one.
+func (c *scene) open(token string) (found bool) {
+	c.room = findRoom(c.q, token)
+	c.now = c.clock.Now().Unix()
+	return c.room != nil
+}
+
 // pairOf can use a slash because no user id has one.
 func pairOf(a, b string) string { return min(a, b) + "/" + max(a, b) }
 

@@ -23,7 +23,7 @@ func (s *Service) nudge(token string) {
 			return
 		}
 		s.report("telling absent members", s.stage(s.ctx, s.config.DB.Read, func(c *scene) error {
-			if c.room = findRoom(c.q, token); c.room == nil {
+			if !c.open(token) {
 				return nil
 			}
 			// Without properties, which could overtake newer ones.

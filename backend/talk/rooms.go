@@ -90,10 +90,9 @@ func (c *scene) openOneToOne() (ocs.Reply, error) {
 	}
 	code, pair := http.StatusCreated, pairOf(partner.ID, c.request.Login.ID)
 	if !c.insertRoom(oneToOne, "", pair) {
-		code, c.room = http.StatusOK, findRoom(c.q, database.Value[string](c.q, `SELECT token FROM rooms WHERE pair = $1`, pair))
-	}
-	if c.room == nil {
-		return refuse(http.StatusConflict, "The conversation has just been closed; try again.")
+		if code = http.StatusOK; !c.open(database.Value[string](c.q, `SELECT token FROM rooms WHERE pair = $1`, pair)) {
+			return refuse(http.StatusConflict, "The conversation has just been closed; try again.")
+		}
 	}
 	c.reunite()
 	c.identify()

@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	"switchboard/internal/database"
 	. "switchboard/internal/testkit"
 )
 
@@ -189,4 +190,21 @@ func (s *site) GuestCannotDemoteTheLastModerator(t *testing.T) {
 	alice.Expect(200, "DELETE"+c.room+"/participants/self", "")
 	guest.Expect(400, "DELETE"+c.room+"/moderators", c.naming(bob))
 	bob.Expect(200, "DELETE"+c.room+"/moderators", c.naming(guest))
+}
+
+func (s *site) ChangeThatWaitedForTheRoomIsListed(t *testing.T) {
+	alice := s.user("alice")
+	c := create(alice, 2)
+	var posting sync.WaitGroup
+	var since string
+	Must(0, s.db.Write(t.Context(), func(q *database.Queries) error {
+		q.Exec(`UPDATE rooms SET name = name`)
+		posting.Go(func() { alice.Do("POST"+c.chat, `{"message":"late"}`) })
+		time.Sleep(100 * time.Millisecond) // nothing shows that the post has begun to wait
+		s.clock.Advance(5 * time.Second)
+		since = alice.Do("GET /v4/room", "").Header.Get("X-Nextcloud-Talk-Modified-Before")
+		return nil
+	}))
+	posting.Wait()
+	Equal(t, column(alice.Expect(200, "GET /v4/room?modifiedSince="+since, ""), "lastMessage.message"), `["late"]`)
 }

@@ -76,7 +76,7 @@ func (s *Service) stage(ctx context.Context, run runner, work func(*scene) error
 // changeRoom is stage for work that no client has asked for. It skips a room that is gone.
 func (s *Service) changeRoom(ctx context.Context, token string, work func(*scene)) error {
 	return s.stage(ctx, s.config.DB.Write, func(c *scene) error {
-		if c.room = findRoom(c.q, token); c.room != nil {
+		if c.open(token) {
 			work(c)
 		}
 		return nil
@@ -93,7 +93,7 @@ func (s *Service) perform(r *ocs.Request, who access, act action) (ocs.Reply, er
 // performWith lets the caller act on the room in the "token" parameter, if they may.
 func (s *Service) performWith(run runner, r *ocs.Request, who access, act action) (reply ocs.Reply, err error) {
 	err = s.stage(r.Context(), run, func(c *scene) (err error) {
-		if c.request, c.room = r, findRoom(c.q, r.String("token")); c.room == nil {
+		if c.request = r; !c.open(r.String("token")) {
 			return errNoRoom()
 		}
 		switch c.identify(); {

@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 )
 
 // Backup copies a data folder, which may be in use, to a new folder. That
@@ -19,6 +20,7 @@ func Backup(ctx context.Context, folder, target string) error {
 	if err := errors.Join(folderErr, targetErr); err != nil {
 		return err
 	}
+	folder, target = followLinks(folder), followLinks(target)
 	if _, err := os.Stat(filepath.Join(folder, fileName)); err != nil {
 		return fmt.Errorf("there is no database to copy: %w", err)
 	}
@@ -39,8 +41,19 @@ func Backup(ctx context.Context, folder, target string) error {
 	if err := errors.Join(snapshot(ctx, folder, draft), copyFiles(folder, draft)); err != nil {
 		return err
 	}
-	_ = os.Remove(target) // if it is there, it is empty
+	_ = syscall.Rmdir(target) // if it is there, it is empty; a broken link stays, and fails the rename
 	return os.Rename(draft, target)
+}
+
+// followLinks resolves as much of an absolute path as exists.
+func followLinks(path string) string {
+	if resolved, err := filepath.EvalSymlinks(path); err == nil {
+		return resolved
+	}
+	if parent := filepath.Dir(path); parent != path {
+		return filepath.Join(followLinks(parent), filepath.Base(path))
+	}
+	return path
 }
 
 func snapshot(ctx context.Context, folder, target string) error {

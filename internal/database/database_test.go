@@ -2,6 +2,8 @@ package database_test
 
 import (
 	"errors"
+	"os"
+	"path/filepath"
 	"sync"
 	"testing"
 
@@ -63,4 +65,27 @@ func TestFailureUndoesAWriteAndNewerFormatIsRefused(t *testing.T) {
 			t.Errorf("a newer format: %v", err)
 		}
 	})
+}
+
+func newDataFolder(t *testing.T) string {
+	folder := t.TempDir()
+	Must(0, Must(database.Open(t.Context(), database.Config{Folder: folder})).Close())
+	return folder
+}
+
+func TestBackupFollowsLinks(t *testing.T) {
+	t.Parallel()
+	data, otherDisk := newDataFolder(t), t.TempDir()
+	linkTo := func(folder string) string {
+		link := filepath.Join(t.TempDir(), "link")
+		Must(0, os.Symlink(folder, link))
+		return link
+	}
+	Must(0, database.Backup(t.Context(), data, linkTo(otherDisk)))
+	Must(os.Stat(filepath.Join(otherDisk, "switchboard.db")))
+	for _, target := range []string{filepath.Join(linkTo(data), "inner"), linkTo(filepath.Join(otherDisk, "not mounted"))} {
+		if database.Backup(t.Context(), data, target) == nil {
+			t.Errorf("a backup to %s was not refused", target)
+		}
+	}
 }

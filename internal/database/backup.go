@@ -74,6 +74,8 @@ func copyFiles(folder, target string) error {
 	return fs.WalkDir(source, ".", func(path string, entry fs.DirEntry, err error) error {
 		switch to := filepath.Join(target, path); {
 		case err != nil, strings.HasPrefix(path, fileName):
+		case path == "lost+found" && entry.IsDir(): // at the top of a volume, where only root may read it
+			return fs.SkipDir
 		case entry.IsDir():
 			err = os.MkdirAll(to, 0o700)
 		case entry.Type().IsRegular():

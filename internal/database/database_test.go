@@ -89,3 +89,13 @@ func TestBackupFollowsLinks(t *testing.T) {
 		}
 	}
 }
+
+func TestBackupOfAWholeVolume(t *testing.T) {
+	t.Parallel()
+	data, copied := newDataFolder(t), t.TempDir()
+	Must(0, os.Mkdir(filepath.Join(data, "lost+found"), 0))
+	Must(0, database.Backup(t.Context(), data, copied))
+	if entries := Must(os.ReadDir(copied)); len(entries) != 1 {
+		t.Errorf("the copy holds %v", entries)
+	}
+}

@@ -94,6 +94,13 @@ func TestUserCommandBesideARunningServer(t *testing.T) {
 	launch(t, settingsFor(NewCloud(t, nil)), "user", "list").expectExit(1, "[builtin] enabled")
 }
 
+func TestUserCommandInAnotherFolder(t *testing.T) {
+	t.Parallel()
+	folder := t.TempDir()
+	command(t, folder, "", "user", "disable", "admin").expectExit(1, "no database", "-config")
+	command(t, folder, "", "user", "add", "alice").expectExit(0, "Starting a new database")
+}
+
 func TestAcknowledgedPostsSurviveAKillAndAreInABackup(t *testing.T) {
 	t.Parallel()
 	data, copied := t.TempDir(), filepath.Join(t.TempDir(), "new", "copy")

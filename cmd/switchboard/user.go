@@ -47,6 +47,13 @@ func runUser(ctx context.Context, args []string, stdout, stderr io.Writer) error
 	if err != nil {
 		return err
 	}
+	if (database.Config{Folder: settings.Data, PostgresURL: settings.Database}).Missing() {
+		const cure = "to reach a server's accounts, run this in its folder, or name its settings with -config"
+		if words[0] != "add" {
+			return fmt.Errorf("there is no database in %q; %s", settings.Data, cure)
+		}
+		fmt.Fprintf(stderr, "Starting a new database in %q; %s.\n", settings.Data, cure)
+	}
 	db, err := openDatabase(ctx, settings)
 	if err != nil {
 		return err

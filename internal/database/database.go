@@ -39,6 +39,12 @@ type DB struct {
 	stop     func()
 }
 
+// Missing reports whether Open would start a new SQLite database.
+func (c Config) Missing() bool {
+	_, err := os.Stat(filepath.Join(c.Folder, fileName))
+	return c.PostgresURL == "" && errors.Is(err, os.ErrNotExist)
+}
+
 // Open creates or migrates the database.
 func Open(ctx context.Context, config Config) (*DB, error) {
 	db := &DB{writer: make(chan struct{}, 1), stop: func() {}}

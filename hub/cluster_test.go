@@ -14,6 +14,7 @@ import (
 
 	"switchboard/hub"
 	"switchboard/hub/cluster"
+	"switchboard/internal/mesh"
 	. "switchboard/internal/testkit"
 	"switchboard/internal/testkit/services"
 )
@@ -596,6 +597,43 @@ func TestNodeThatWasGivenUpOnRejoins(t *testing.T) {
 	alice.SkipTo(heard("remote"))
 	alice.Send(message(toRoom, "whole again"))
 	carol.ExpectLike(heard("whole again"))
+}
+
+// lostClaims is a cluster whose claims reach Redis, but get no reply.
+type lostClaims struct{ mesh.Cluster }
+
+func (c lostClaims) Claim(ctx context.Context, from string, dead bool, epochs map[string]uint64) (map[string]uint64, error) {
+	_, _ = c.Cluster.Claim(ctx, from, dead, epochs)
+	return nil, context.DeadlineExceeded
+}
+
+func TestClaimWhoseReplyIsLostStillMovesTheSession(t *testing.T) {
+	w := newCluster(t, 1)
+	w.losesClaims = true
+	a, b := w.nodes[0], w.startNode()
+	alice, bob := w.loginAt(b, "alice"), w.loginAt(a, "bob")
+	w.enter(alice, bob)
+	w.awaitStored("nc-bob")
+	a.membership.toNATS.Block(true)
+	again, _ := w.resumeAt(b, bob, false)
+	expectCloseCode(t, bob, 1012)
+	again.Send(`{"type":"bye"}`)
+	alice.Expect(left("bob"))
+}
+
+func TestSessionReturnsIfItsClaimerDiesAtOnce(t *testing.T) {
+	w := newCluster(t, 2, shortLease)
+	a, b := w.nodes[0], w.nodes[1]
+	alice, bob := w.loginAt(a, "alice"), w.loginAt(a, "bob")
+	w.enter(alice, bob)
+	w.awaitStored("nc-bob")
+	Must(b.membership.Link().Claim(t.Context(), a.membership.Link().Self(), false, map[string]uint64{bob.SessionID: 0}))
+	w.crash(b)
+	expectCloseCode(t, bob, 1012)
+	sayNumbers(alice, toRoom, 1, 3)
+	w.log.Await("session moved here")
+	bob, _ = w.resumeAt(a, bob, true)
+	expectNumbers(t, bob, 1, 3)
 }
 
 // The values are in format 1 as it was first written, with a field from the future added.

@@ -157,9 +157,42 @@ func (r *replicator) surrender(s *session) {
 func (r *replicator) Taken(sessionID string, epoch uint64) {
 	r.moves.Lock()
 	defer r.moves.Unlock()
-	if s := r.hub.sessions.load(sessionID); s != nil && s.epoch < epoch {
+	if s := r.hub.sessions.load(sessionID); s != nil && s.epoch < epoch && !s.away.Load() {
 		r.surrender(s)
+		if p := s.parcel; p != nil {
+			go r.awaitTaker(s, p, s.epoch)
+		}
 	}
+}
+
+// awaitTaker takes a session back if the node that took it loses its lease before it speaks up.
+func (r *replicator) awaitTaker(s *session, p *parcel, epoch uint64) {
+	for {
+		select {
+		case <-time.After(reclaimAfter):
+		case <-r.hub.ctx.Done():
+			return
+		}
+		r.moves.RLock()
+		claimed := s.parcel != p || r.left
+		r.moves.RUnlock()
+		// Without NATS, the session may have lived and ended there unheard.
+		if claimed || (r.Connected() && r.reclaim(s, p, epoch)) {
+			return
+		}
+	}
+}
+
+// reclaim fails while a living node has a later epoch.
+func (r *replicator) reclaim(s *session, p *parcel, epoch uint64) bool {
+	epochs, _ := r.Claim(r.hub.ctx, r.self, true, map[string]uint64{s.id: epoch})
+	if len(epochs) == 0 {
+		return false
+	}
+	r.moves.Lock()
+	defer r.moves.Unlock()
+	r.arrive(r.self, p, epochs)
+	return true
 }
 
 // awaitClaim takes a session back if its new node never speaks up.
@@ -181,13 +214,7 @@ func (r *replicator) awaitClaim(s *session, p *parcel, peer string) {
 		responsive, _ := r.Responsive(peer)
 		return claimed() || !responsive
 	})
-	for !claimed() && ctx.Err() == nil {
-		if epochs, _ := r.Claim(ctx, r.self, true, map[string]uint64{s.id: epoch}); len(epochs) > 0 {
-			r.moves.Lock()
-			r.arrive(r.self, p, epochs)
-			r.moves.Unlock()
-			return
-		}
+	for !claimed() && ctx.Err() == nil && !r.reclaim(s, p, epoch) {
 		await(ctx, reclaimAfter, claimed)
 	}
 }

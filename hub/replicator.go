@@ -63,6 +63,7 @@ type replicator struct {
 	moves    sync.RWMutex
 	arrivals map[string]*arrival              // by id, until all origins have caught up
 	awaiting map[string]map[*session]*arrival // by origin
+	doubts   map[doubt]int                    // how often the store has yet to answer
 	dead     map[string]bool
 	left     bool
 
@@ -80,7 +81,7 @@ type roomFrameOp struct {
 func newReplicator(h *Hub, cluster mesh.Cluster) *replicator {
 	r := &replicator{
 		Cluster: cluster, hub: h, self: cluster.Self(),
-		arrivals: map[string]*arrival{}, awaiting: map[string]map[*session]*arrival{},
+		arrivals: map[string]*arrival{}, awaiting: map[string]map[*session]*arrival{}, doubts: map[doubt]int{},
 		dead: map[string]bool{}, applied: map[string]uint64{}, holding: map[mesh.Topic][]*arrival{},
 	}
 	cluster.Handle(serviceRelease, r.releaseToPeer)

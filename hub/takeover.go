@@ -3,6 +3,7 @@ package hub
 import (
 	"cmp"
 	"context"
+	"slices"
 	"time"
 
 	"switchboard/signaling"
@@ -14,7 +15,16 @@ const (
 	// client may have stopped getting frames.
 	beforeCrash  = 750 * time.Millisecond
 	beforeDetach = 3 * time.Second
+	// A claim that got no reply may run late, so the store is asked about it several times.
+	doubtChecks = 10
+	doubtPause  = 500 * time.Millisecond
 )
+
+// doubt is a claim that may or may not have taken a session from a node.
+type doubt struct {
+	session *session
+	from    string
+}
 
 // fetch brings a session here for a client that wants to resume it.
 func (r *replicator) fetch(ctx context.Context, s *session, received *uint64) *signaling.Error {
@@ -71,17 +81,71 @@ func (r *replicator) seize(ctx context.Context, node string, sessions []*session
 	if len(known) == 0 {
 		return
 	}
-	epochs, _ := r.Claim(ctx, node, dead, known) // the cluster logs its outages; the callers try again
-	if len(epochs) == 0 {
+	_, lastHeard := r.Responsive(node)
+	epochs, err := r.Claim(ctx, node, dead, known) // the cluster logs its outages
+	if len(epochs) == 0 && err == nil {
 		return
 	}
-	_, lastHeard := r.Responsive(node)
 	lastSeen := stampOf(r.hub.clock.Now().Add(-time.Since(lastHeard)))
 	r.moves.Lock()
 	defer r.moves.Unlock()
+	if err != nil {
+		if will == nil { // else the node is gone for good, and its burial tries again
+			r.noteDoubts(node, sessions, lastSeen)
+		}
+		return
+	}
 	if will != nil {
 		r.arrive(node, will, epochs)
 	}
+	r.arriveByForce(node, sessions, epochs, lastSeen)
+}
+
+// noteDoubts needs r.moves, as does arriveByForce.
+func (r *replicator) noteDoubts(node string, sessions []*session, lastSeen stamp) {
+	var fresh []*session
+	for _, s := range sessions {
+		if r.doubts[doubt{s, node}] == 0 {
+			fresh = append(fresh, s)
+		}
+		r.doubts[doubt{s, node}] = doubtChecks
+	}
+	go r.resolveDoubts(node, fresh, lastSeen)
+}
+
+// resolveDoubts finishes the claims that did run: the old node gives those
+// sessions up. It makes no new one, as that node may be well again.
+func (r *replicator) resolveDoubts(node string, sessions []*session, lastSeen stamp) {
+	for len(sessions) > 0 {
+		select {
+		case <-time.After(doubtPause):
+		case <-r.hub.ctx.Done():
+			return
+		}
+		ids := make([]string, len(sessions))
+		for i, s := range sessions {
+			ids[i] = s.id
+		}
+		epochs, err := r.Claimed(r.hub.ctx, ids)
+		r.moves.Lock()
+		if len(epochs) > 0 {
+			r.arriveByForce(node, sessions, epochs, lastSeen)
+		}
+		sessions = slices.DeleteFunc(sessions, func(s *session) bool {
+			d := doubt{s, node}
+			if err == nil {
+				r.doubts[d]--
+			}
+			if r.doubts[d] == 0 || s.node != node || r.hub.resumable.load(s.resumeKey) != s {
+				delete(r.doubts, d)
+			}
+			return r.doubts[d] == 0
+		})
+		r.moves.Unlock()
+	}
+}
+
+func (r *replicator) arriveByForce(node string, sessions []*session, epochs map[string]uint64, lastSeen stamp) {
 	// Those that had been detached, or had just moved, have missed more, each from its own time on.
 	usual := lastSeen.minus(beforeCrash)
 	bySince := map[stamp][]*session{}

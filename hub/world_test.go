@@ -51,6 +51,8 @@ type world struct {
 	nodes      []*node // those that run
 	turn       atomic.Int64
 	http       *http.Client
+
+	losesClaims bool // for the nodes that start from now on
 }
 
 // setup is one way to run the protocol.
@@ -129,7 +131,9 @@ func (w *world) startNode() *node {
 	n, config := new(node), w.config
 	if w.services != nil {
 		n.membership = w.services.join(w)
-		config.Cluster = n.membership.Link()
+		if config.Cluster = n.membership.Link(); w.losesClaims {
+			config.Cluster = lostClaims{config.Cluster}
+		}
 	}
 	n.hub = Must(hub.New(config))
 	proxies := []netip.Prefix{netip.MustParsePrefix("127.0.0.1/32")}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -110,6 +111,20 @@ func (n *node) Claim(ctx context.Context, from string, dead bool, known map[stri
 	}
 	if len(epochs) == 0 {
 		signal(s.urgent) // the node may have left a will
+	}
+	return epochs, err
+}
+
+func (n *node) Claimed(ctx context.Context, sessionIDs []string) (map[string]uint64, error) {
+	ctx, cancel := context.WithTimeout(ctx, redisTimeout)
+	defer cancel()
+	owners, err := n.store.client.HMGet(ctx, n.store.prefix+"owners", sessionIDs...).Result()
+	epochs := map[string]uint64{}
+	for i, owner := range owners {
+		text, _ := owner.(string)
+		if number, ours := strings.CutSuffix(text, " "+n.id); ours {
+			epochs[sessionIDs[i]], _ = strconv.ParseUint(number, 10, 64) // 0 moves nothing
+		}
 	}
 	return epochs, err
 }

@@ -80,6 +80,9 @@ type Store interface {
 	// Unless the node is dead, it takes none once that node has left a will, and
 	// has Node.Load see what that node has saved of them.
 	Claim(ctx context.Context, from string, dead bool, epochs map[string]uint64) (map[string]uint64, error)
+	// Claimed returns the epochs of those sessions that the store has as this
+	// node's. It takes none, and tells what a Claim that failed has done.
+	Claimed(ctx context.Context, sessionIDs []string) (map[string]uint64, error)
 	// Journals returns the unsettled entries of the nodes that are not responsive.
 	Journals(ctx context.Context) (map[string][]Entry, error)
 }

@@ -3,7 +3,7 @@
 //
 // Locks are taken in this order, and none is held across I/O:
 //
-//	replicator.moves, tenant.mu, room.mu or visit.mu, outbox.mu, lobby.mu, Conn.mu
+//	replicator.moves, Hub.newTenants, tenant.mu, room.mu or visit.mu, outbox.mu, lobby.mu, Conn.mu
 package hub
 
 import (
@@ -11,6 +11,7 @@ import (
 	"context"
 	"log/slog"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -55,9 +56,10 @@ type Hub struct {
 	resumeThrottle   *throttle.Throttle
 	internalThrottle *throttle.Throttle
 
-	tenants   index[string, *tenant]     // by backend id
-	sessions  index[string, *session]    // by public id
-	resumable index[resumeKey, *session] // also those that only have a last word to hear
+	newTenants sync.Mutex                 // held to add one
+	tenants    index[string, *tenant]     // by backend id
+	sessions   index[string, *session]    // by public id
+	resumable  index[resumeKey, *session] // also those that only have a last word to hear
 }
 
 // New returns a running Hub.
@@ -153,5 +155,10 @@ func (h *Hub) Close(ctx context.Context) (err error) {
 
 func (h *Hub) tenantOf(site backend.Site) *tenant {
 	id := site.Backend().ID
+	if t := h.tenants.load(id); t != nil {
+		return t
+	}
+	h.newTenants.Lock()
+	defer h.newTenants.Unlock()
 	return h.tenants.loadOrCreate(id, func() *tenant { return newTenant(h, id) })
 }

@@ -70,6 +70,8 @@ func (r *replicator) Introduce(peer string) {
 	for _, rec := range r.tombs.forNewcomer(r.hub.clock.Now()) {
 		send(opRecord, rec)
 	}
+	r.hub.newTenants.Lock() // a new one would be read without its lock, or be missing from the inventory
+	defer r.hub.newTenants.Unlock()
 	for t := range r.hub.tenants.values() {
 		t.mu.Lock()
 		defer t.mu.Unlock() // all, until the inventory is sent

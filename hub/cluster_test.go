@@ -636,6 +636,24 @@ func TestSessionReturnsIfItsClaimerDiesAtOnce(t *testing.T) {
 	expectNumbers(t, bob, 1, 3)
 }
 
+func TestJournalHasTheCallListAndPermissions(t *testing.T) {
+	w := newCluster(t, 2)
+	a, b := w.nodes[0], w.nodes[1]
+	alice, bob := w.loginAt(a, "alice"), w.loginAt(b, "bob")
+	w.enter(alice, bob)
+	a.membership.toNATS.Block(true)
+	w.nodes = []*node{a} // which gets the requests
+	w.notify("participants", `{"changed":[{"sessionId":"nc-bob","permissions":[]}]}`)
+	w.setCall("bob", 7)
+	a.stop()
+	w.nodes = []*node{b}
+	w.log.Await("session moved here")
+	w.settle()
+	bob.SkipTo(participants(caller("bob", 7)))
+	bob.Send(transient(`{"type":"set","key":"k","value":1}`))
+	bob.SkipTo(`{"type":"error","error":{"code":"not_allowed"}}`)
+}
+
 // The values are in format 1 as it was first written, with a field from the future added.
 func TestStoredFormatStaysReadable(t *testing.T) {
 	w := newCluster(t, 1)

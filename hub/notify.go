@@ -73,7 +73,7 @@ func (n *notice) parse() (err error) {
 // list is not among that: a session that has moved gets the current one.
 func (n *notice) topics() []mesh.Topic {
 	if n.participantsChange() != nil {
-		return nil
+		return n.tenant.journalOnly()
 	}
 	topics := []mesh.Topic{n.tenant.topic(signaling.ToRoom, n.RoomID)}
 	if invitation := n.invitation(); invitation != nil {

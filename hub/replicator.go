@@ -95,6 +95,9 @@ func (t *tenant) topic(kind, id string) mesh.Topic {
 	return mesh.Topic(hash.Sum64())
 }
 
+// journalOnly is a topic of no session's: its entries outlive their origin, but are never replayed.
+func (t *tenant) journalOnly() []mesh.Topic { return []mesh.Topic{t.topic("state", "")} }
+
 func (r *replicator) stamp() stamp {
 	if r == nil {
 		return 0

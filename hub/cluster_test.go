@@ -12,6 +12,7 @@ import (
 	"github.com/nats-io/nats.go"
 	"github.com/redis/go-redis/v9"
 
+	"switchboard/backend"
 	"switchboard/hub"
 	"switchboard/hub/cluster"
 	"switchboard/internal/mesh"
@@ -652,6 +653,18 @@ func TestJournalHasTheCallListAndPermissions(t *testing.T) {
 	bob.SkipTo(participants(caller("bob", 7)))
 	bob.Send(transient(`{"type":"set","key":"k","value":1}`))
 	bob.SkipTo(`{"type":"error","error":{"code":"not_allowed"}}`)
+}
+
+func TestBackendUnderTwoIDsIsReported(t *testing.T) {
+	w := newCluster(t, 1)
+	w.config.Backends.Backends = []backend.Backend{backendFor("renamed", w.cloud)}
+	w.startNode()
+	w.loginAt(w.nodes[0], "alice")
+	w.loginAt(w.nodes[0], "bob")
+	w.settle()
+	if lines := w.log.Lines("level=WARN", "here=renamed", "there=cloud", "cure="); len(lines) != 1 {
+		t.Errorf("warnings: %q", lines)
+	}
 }
 
 // The values are in format 1 as it was first written, with a field from the future added.

@@ -51,6 +51,7 @@ type record struct {
 	Expired bool `json:"expired,omitzero"`
 
 	AuthURL   string              `json:"url,omitzero"`
+	Backend   string              `json:"backend,omitzero"` // its id, only to compare
 	Kind      string              `json:"kind,omitzero"`
 	UserID    string              `json:"userid,omitzero"`
 	User      signaling.Raw       `json:"user,omitzero"`
@@ -112,7 +113,7 @@ func (s *session) record() *record {
 		return rec
 	}
 	rec.AuthURL, rec.Kind, rec.UserID, rec.User, rec.Features = s.site.AuthURL(), s.kind, s.UserID, s.User, s.features
-	rec.Detached, rec.Owed, rec.Retired = s.detached, s.owed, s.retired
+	rec.Backend, rec.Detached, rec.Owed, rec.Retired = s.tenant.id, s.detached, s.owed, s.retired
 	if s.isInternal() {
 		rec.InCall = s.service.inCall
 	}

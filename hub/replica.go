@@ -291,6 +291,7 @@ func (r *replicator) newCopy(rec *record) (s *session) {
 		if err != nil || len(rec.ResumeKey) != len(resumeKey{}) {
 			return nil
 		}
+		r.compareBackends(rec, site.Backend().ID)
 		s = newSession(h.tenantOf(site), rec.ID, rec.Kind, login{site, who}, rec.Features, resumeKey(rec.ResumeKey))
 	}
 	s.away.Store(true)
@@ -304,6 +305,15 @@ func (r *replicator) newCopy(rec *record) (s *session) {
 		h.resumable.store(s.resumeKey, s)
 	}
 	return s
+}
+
+// compareBackends warns once, because entries name a backend by its id alone.
+func (r *replicator) compareBackends(rec *record, id string) {
+	if rec.Backend != "" && rec.Backend != id && !r.misnamed[rec.Backend] {
+		r.misnamed[rec.Backend] = true
+		r.hub.log.Warn("another node has a backend under a different id, so messages between the two are dropped",
+			"node", rec.Node, "here", id, "there", rec.Backend, "cure", "give the backend's section the same name on all nodes")
+	}
 }
 
 // assume makes a copy match its record. The caller holds tenant.mu.

@@ -65,6 +65,7 @@ type replicator struct {
 	awaiting map[string]map[*session]*arrival // by origin
 	doubts   map[doubt]int                    // how often the store has yet to answer
 	dead     map[string]bool
+	misnamed map[string]bool // other nodes' backend ids that have been reported
 	left     bool
 
 	mu      sync.Mutex // a leaf
@@ -82,7 +83,7 @@ func newReplicator(h *Hub, cluster mesh.Cluster) *replicator {
 	r := &replicator{
 		Cluster: cluster, hub: h, self: cluster.Self(),
 		arrivals: map[string]*arrival{}, awaiting: map[string]map[*session]*arrival{}, doubts: map[doubt]int{},
-		dead: map[string]bool{}, applied: map[string]uint64{}, holding: map[mesh.Topic][]*arrival{},
+		dead: map[string]bool{}, misnamed: map[string]bool{}, applied: map[string]uint64{}, holding: map[mesh.Topic][]*arrival{},
 	}
 	cluster.Handle(serviceRelease, r.releaseToPeer)
 	cluster.Handle(serviceDialout, h.dialForPeer)

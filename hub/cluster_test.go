@@ -667,6 +667,20 @@ func TestBackendUnderTwoIDsIsReported(t *testing.T) {
 	}
 }
 
+func TestNodeWithAnotherRedisIsReported(t *testing.T) {
+	w := newCluster(t, 2)
+	w.services.redis = services.Redis(w, "")
+	stray := w.startNode()
+	w.loginAt(stray, "alice")
+	w.loginAt(w.nodes[0], "bob")
+	warnings := func() []string { return w.log.Lines("level=WARN", "same [redis] url") }
+	Eventually(t, "each side warning of the other", func() bool { return len(warnings()) >= 3 })
+	time.Sleep(1500 * time.Millisecond) // another round
+	if lines := warnings(); len(lines) != 3 {
+		t.Errorf("warnings: %q", lines)
+	}
+}
+
 // The values are in format 1 as it was first written, with a field from the future added.
 func TestStoredFormatStaysReadable(t *testing.T) {
 	w := newCluster(t, 1)

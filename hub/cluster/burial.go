@@ -7,7 +7,11 @@ import (
 	"time"
 )
 
-const inheritRetry = 100 * time.Millisecond
+const (
+	inheritRetry = 100 * time.Millisecond
+	// Longer than a node takes to notice that Redis has lost its lease.
+	otherRedisAfter = renewEvery + 2*redisTimeout
+)
 
 // watchLeases declares nodes dead. leases is nil if Redis could not be asked,
 // and then nobody is: they may have the same trouble.
@@ -33,6 +37,7 @@ func (n *node) watchLeases(ctx context.Context, now int64, leases map[string]int
 	n.toSelf.expire(expired, n.toSelf.last())
 	for id, p := range n.peers {
 		p.out.expire(expired, p.out.settled)
+		n.compareRedis(p, leases)
 		n.judge(p, now, leases)
 		if !p.dead.IsZero() && p.dead.Before(expired) {
 			p.cancelBurial()
@@ -50,6 +55,20 @@ func (n *node) watchLeases(ctx context.Context, now int64, leases map[string]int
 	}
 	for _, id := range forgotten {
 		n.hub.Forget(id)
+	}
+}
+
+// compareRedis warns once of a node whose lease is not where ours would be. It needs n.mu.
+func (n *node) compareRedis(p *peer, leases map[string]int64) {
+	switch _, listed := leases[p.id]; {
+	case leases == nil || listed || !p.leased || !n.responsive(p):
+		p.unlisted = time.Time{}
+	case p.unlisted.IsZero():
+		p.unlisted = time.Now()
+	case p.heard.Sub(p.unlisted) > otherRedisAfter && !p.reportedRedis:
+		p.reportedRedis = true
+		n.log.Warn("another node is on this NATS but uses another Redis, so its sessions will not survive it",
+			"node", p.id, "cure", "give all nodes the same [redis] url and database, or unrelated servers different [cluster] names")
 	}
 }
 

@@ -86,6 +86,7 @@ const (
 	flagResend
 	flagLostAny // more topics than are worth listing
 	flagBuried  // the sender has given up on the receiver, and taken its sessions
+	flagLeased  // the sender has a lease in its Redis
 )
 
 // packet is a piece of the sender's stream, and its position in the receiver's.

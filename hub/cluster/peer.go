@@ -24,19 +24,22 @@ type peer struct {
 	packetDue                  bool
 	syncs                      []syncWait // by rising number
 
-	applying     sync.Mutex // held, without node.mu, while its entries are applied
-	reloaded     time.Time  // under applying
-	delivered    uint64     // the number of its last entry with topics; under applying
-	inStream     uint64
-	applied      uint64
-	recent       [3]uint64 // applied at the last ticks, oldest first
-	reintroduce  bool
-	loaded       bool      // its saved state has been read
-	reported     bool      // as being in Redis only
-	leaseGone    time.Time // since when its lease has been seen missing
-	dead         time.Time
-	inherited    bool // it had sessions when it died
-	cancelBurial context.CancelFunc
+	applying      sync.Mutex // held, without node.mu, while its entries are applied
+	reloaded      time.Time  // under applying
+	delivered     uint64     // the number of its last entry with topics; under applying
+	inStream      uint64
+	applied       uint64
+	recent        [3]uint64 // applied at the last ticks, oldest first
+	reintroduce   bool
+	loaded        bool      // its saved state has been read
+	reported      bool      // as being in Redis only
+	leased        bool      // by its own word
+	unlisted      time.Time // since when that lease has been missing from this Redis
+	reportedRedis bool
+	leaseGone     time.Time // since when its lease has been seen missing
+	dead          time.Time
+	inherited     bool // it had sessions when it died
+	cancelBurial  context.CancelFunc
 }
 
 type syncWait struct {

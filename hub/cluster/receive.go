@@ -87,7 +87,7 @@ func (n *node) receivePacket(p *peer, pk *packet) {
 
 	// After the entries: whoever waits for this acknowledgement expects the answers that came with it.
 	n.mu.Lock()
-	p.applied = next - 1
+	p.applied, p.leased = next-1, pk.flags&flagLeased != 0
 	if pk.first > next {
 		p.flags |= flagResend
 	}

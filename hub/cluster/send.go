@@ -71,6 +71,9 @@ func (n *node) nextPacket(id string) (next packet, due bool) {
 	if n.buried[id] {
 		next.flags |= flagBuried
 	}
+	if n.store.leased.Load() {
+		next.flags |= flagLeased
+	}
 	due = p.packetDue || len(next.entries) > 0
 	p.flags, p.packetDue = 0, false
 	if len(next.entries) > 0 && p.out.sent < p.out.last() {

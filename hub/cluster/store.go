@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -31,6 +32,7 @@ type store struct {
 	client       redis.UniversalClient
 	prefix       string // a hash tag, so that a Redis Cluster keeps all keys together
 	wake, urgent chan struct{}
+	leased       atomic.Bool // the last round has renewed a lease
 
 	turn    sync.Mutex // held for a round
 	lease   int64      // as we last set it; -1 for none
@@ -185,6 +187,7 @@ func (s *store) round(parent context.Context) error {
 	ctx, cancel := context.WithTimeout(parent, redisTimeout)
 	defer cancel()
 	now, leases, err := s.write(ctx)
+	s.leased.Store(leases[s.node.id] > 0)
 	s.mu.Lock()
 	wasFailing := s.failing
 	s.checked, s.failing = started, err != nil

@@ -38,6 +38,9 @@ type Redis struct {
 // A node is unresponsive after a fifth of its lease, which must span two heartbeats of 250 ms.
 const minLease = 3 * time.Second
 
+// The hub's default.
+const defaultResumeWindow = 30 * time.Second
+
 var plainName = regexp.MustCompile(`^[A-Za-z0-9_-]{0,64}$`)
 
 func readCluster(s *settings) Cluster {
@@ -73,6 +76,14 @@ func readCluster(s *settings) Cluster {
 		}
 	}
 	return c
+}
+
+// checkLease refuses a lease of which the first fifth outlasts the resume window.
+func checkLease(s *settings, lease, resumeWindow time.Duration) {
+	if window := cmp.Or(resumeWindow, defaultResumeWindow); lease/5 > window {
+		s.get("cluster", "lease").fail("is over five times the resume window, so a frozen node's sessions would expire before they can move",
+			fmt.Sprintf("set it to %d seconds or less, or raise [limits] resumewindow", 5*window/time.Second))
+	}
 }
 
 func readablePath(v value) string {

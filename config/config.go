@@ -88,6 +88,7 @@ func (c *Config) read(s *settings) {
 			"set [builtin] database to the same PostgreSQL on every node")
 	}
 	c.Limits = readLimits(s)
+	checkLease(s, c.Cluster.Lease, c.Limits.ResumeWindow)
 	checkUnsupported(s)
 	warnOfUnknown(s)
 }

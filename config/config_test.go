@@ -154,6 +154,8 @@ func TestErrorsNameFileLineAndCure(t *testing.T) {
 		{"[nats]\nurl = http://hunter2@host", ":2:", "nats://"},
 		{"[cluster]\nname = a.b", ":2:", "only letters"},
 		{"[cluster]\nlease = 1", ":2:", "3 seconds"},
+		{"[cluster]\nlease = 151", ":2:", "five times", "150 seconds or less"},
+		{"[cluster]\nlease = 30\n[limits]\nresumewindow = 5", ":2:", "25 seconds or less", "resumewindow"},
 		{"[clients]\ninternalsecret = hunter2\xe9", ":2:", "save the file as UTF-8"},
 		{"[clients]\ninternalsecret = %(internalsecret)s", ":2:", "circle"},
 		{"[limits]\noutbox = 1.5 buckets", ":2:", "not a size", "256KiB"},

@@ -681,6 +681,31 @@ func TestNodeWithAnotherRedisIsReported(t *testing.T) {
 	}
 }
 
+func TestByeOutlivesANodeThatStopsWithoutNATS(t *testing.T) {
+	for _, staying := range []string{"nobody", "one there", "one here"} {
+		t.Run(staying, func(t *testing.T) {
+			w := newCluster(t, 2)
+			a, b := w.nodes[0], w.nodes[1]
+			bob := w.loginAt(a, "bob")
+			if n := map[string]*node{"one there": a, "one here": b}[staying]; n != nil {
+				w.loginAt(n, "alice")
+			}
+			w.settle()
+			w.awaitStored(bob.SessionID)
+			a.membership.toNATS.Block(true)
+			bob.Send(`{"type":"bye"}`)
+			bob.SkipTo(`{"type":"bye"}`)
+			client := w.redisClient()
+			Eventually(t, "the record going", func() bool {
+				return !client.HExists(t.Context(), "{switchboard}:node:"+a.membership.Link().Self(), bob.SessionID).Val()
+			})
+			a.stop()
+			w.stored(client) // all of it expires
+			w.expectGone(bob)
+		})
+	}
+}
+
 // The values are in format 1 as it was first written, with a field from the future added.
 func TestStoredFormatStaysReadable(t *testing.T) {
 	w := newCluster(t, 1)

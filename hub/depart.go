@@ -241,11 +241,13 @@ func (r *replicator) leave(ctx context.Context, drained <-chan struct{}) error {
 	r.left = true
 	r.moves.Unlock()
 	var will []byte
-	if len(own) > 0 { // any that are missing from it go on as after a crash
+	// Sessions that are missing from it go on as after a crash. Without NATS,
+	// even an empty one is needed: it makes the others read the journal at once.
+	if len(own) > 0 || (!r.Connected() && len(r.Peers()) > 0) {
 		will = encode(p)
 	}
 	r.Sync(ctx)
-	if err := r.Leave(ctx, will); err != nil {
+	if err := r.Leave(ctx, will); err != nil && len(own) > 0 {
 		return fmt.Errorf("store %d sessions: %w", len(p.Sessions), err)
 	}
 	return nil

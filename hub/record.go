@@ -137,8 +137,12 @@ func (s *session) record() *record {
 // tenant.mu and no room's lock, as for save.
 func (s *session) publish() {
 	if payload := s.save(); payload != nil {
+		var topics []mesh.Topic
+		if s.ended && s.virtual == nil { // the store keeps no record of it
+			topics = s.tenant.journalOnly()
+		}
 		r := s.tenant.hub.cluster
-		r.Send(r.Peers(), nil, payload)
+		r.Send(r.Peers(), topics, payload)
 	}
 }
 

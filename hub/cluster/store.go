@@ -291,11 +291,15 @@ func (s *store) queueValues(ctx context.Context, pipe redis.Pipeliner, all, leas
 
 // leave writes all that is pending, and then the will in place of the lease.
 func (s *store) leave(ctx context.Context, will []byte) error {
+	s.turn.Lock()
 	s.mu.Lock()
 	if s.arrived = (time.Time{}); will == nil {
 		clear(s.values)
+	} else if len(s.values) == 0 { // journals are kept only while there is a lease
+		s.arrived, s.rewrite = time.Now(), true
 	}
 	s.mu.Unlock()
+	s.turn.Unlock()
 	err := s.round(ctx)
 	s.turn.Lock()
 	defer s.turn.Unlock()
@@ -308,6 +312,7 @@ func (s *store) leave(ctx context.Context, will []byte) error {
 	if err == nil {
 		_, err = s.client.TxPipelined(ctx, func(pipe redis.Pipeliner) error {
 			pipe.HSet(ctx, s.stateKey(s.node.id), willField, will)
+			pipe.PExpire(ctx, s.stateKey(s.node.id), s.node.config.Retention)
 			pipe.ZAdd(ctx, s.prefix+"leases", redis.Z{Score: leaseReleased, Member: s.node.id})
 			return nil
 		})

@@ -77,10 +77,10 @@ func (s *pageSite) visit(url string) visitor {
 	return v
 }
 
-func (s *pageSite) signIn(name string) visitor {
+func (s *pageSite) signIn() visitor {
 	s.t.Helper()
 	v := s.visit(s.url + "/")
-	v.Type("[name=user]", name+"\t"+pagePassword+"\n")
+	v.Type("[name=user]", "admin\t"+pagePassword+"\n")
 	v.See("main", "Welcome")
 	return v
 }
@@ -125,7 +125,7 @@ func (v visitor) watch(tile string) {
 // startCall has a user and a guest chat, and then see and hear each other.
 func (s *pageSite) startCall(transport string) (user, guest visitor) {
 	s.t.Helper()
-	user = s.signIn("admin")
+	user = s.signIn()
 	guest = s.joinAsGuest(user.createPublic("Design team"), "Visitor")
 	user.say("Welcome!", guest)
 	guest.say("Thank you", user)
@@ -152,6 +152,7 @@ func cutLink(relay *Relay, user, guest visitor) {
 		v.See(".indicator", "Reconnecting")
 		v.watch("camera")
 	}
+	user.Miss(".tile.remote span", "Muted")
 	guest.Press("Mute")
 	relay.Block(false)
 	for _, v := range []visitor{user, guest} {
@@ -227,7 +228,7 @@ func TestPageExplainsPlainHTTP(t *testing.T) {
 	// Only a name other than localhost makes a page insecure.
 	s := newPageSite(t, func(address string) string { return "http://" + strings.Replace(address, "127.0.0.1", "plain.test", 1) },
 		chromedp.Flag("host-resolver-rules", "MAP plain.test 127.0.0.1, MAP * ~NOTFOUND"))
-	user := s.signIn("admin")
+	user := s.signIn()
 	guest := s.joinAsGuest(user.createPublic("Plain"), "Visitor")
 	user.Press("Start call")
 	guest.Press("Join call")
@@ -239,7 +240,7 @@ func TestPageExplainsPlainHTTP(t *testing.T) {
 func TestPageKeepsMarkupAsText(t *testing.T) {
 	const markup = `<img src=x onerror=alert(1)>&amp;{actor}`
 	s := newPageSite(t, directly)
-	user := s.signIn("admin")
+	user := s.signIn()
 	guest := s.joinAsGuest(user.createPublic(markup), markup)
 	guest.say(markup, user)
 	user.Click(".message button", "")
@@ -256,7 +257,7 @@ func TestPageKeepsMarkupAsText(t *testing.T) {
 func TestPageConversationsOfUsers(t *testing.T) {
 	s := newPageSite(t, directly)
 	s.setUser("add", "member")
-	admin, member := s.signIn("admin"), s.visit(s.url)
+	admin, member := s.signIn(), s.visit(s.url)
 	member.Type("[name=user]", "member\twrong password\n")
 	member.Await(`document.querySelector(".problem").textContent`)
 	member.Type("[name=password]", pagePassword+"\n")
@@ -320,7 +321,7 @@ func TestPageConversationsOfUsers(t *testing.T) {
 
 func TestPageGuestsNeedThePasswordAndStayRemoved(t *testing.T) {
 	s := newPageSite(t, directly)
-	user := s.signIn("admin")
+	user := s.signIn()
 	link := user.createPublic("Guarded")
 	user.Press("Invite")
 	user.Press("Set a password")

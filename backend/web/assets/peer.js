@@ -5,6 +5,8 @@ import { Emitter } from "./tasks.js";
 /** @typedef {{type: string, to: string, sid: string, roomType: "video" | "screen", payload?: any}} Signal */
 /** @typedef {{audio?: MediaStreamTrack, video?: MediaStreamTrack}} Tracks */
 
+const kinds = /** @type {const} */ (["audio", "video"]);
+
 /**
  * It is negotiated once, and only one side offers. Devices come and go by
  * replacing tracks, so offers never cross. Dispatches "change".
@@ -12,11 +14,14 @@ import { Emitter } from "./tasks.js";
 export class Peer extends Emitter {
   /** @type {Tracks} */
   received = {};
+  /** What the other side says it sends. Call flags say so too, but a list of them can be stale. */
+  live = { audio: false, video: false };
 
   #link;
   #connection;
   /** @type {Tracks} */
   #sent = {};
+  #told = { audio: false, video: false };
   #steps = Promise.resolve();
 
   /**
@@ -42,7 +47,7 @@ export class Peer extends Emitter {
 
   offer() {
     if (this.address.roomType === "screen") this.#connection.addTransceiver("video", { direction: "sendonly" });
-    else for (const kind of ["audio", "video"]) this.#connection.addTransceiver(kind);
+    else for (const kind of kinds) this.#connection.addTransceiver(kind);
     this.#then(() => this.#describe());
   }
 
@@ -50,6 +55,10 @@ export class Peer extends Emitter {
   receive({ type, payload }) {
     this.#then(async () => {
       if (type === "candidate") return this.#connection.addIceCandidate(payload.candidate);
+      if (type === "mute" || type === "unmute") {
+        this.live[payload.name === "audio" ? "audio" : "video"] = type === "unmute";
+        return this.emit("change");
+      }
       if (type !== "offer" && type !== "answer") return;
       await this.#connection.setRemoteDescription({ type, sdp: payload.sdp });
       if (type === "answer") return;
@@ -61,7 +70,14 @@ export class Peer extends Emitter {
   /** @param {Tracks} tracks */
   send(tracks) {
     this.#sent = tracks;
-    this.#then(() => this.#attach());
+    this.#then(async () => {
+      await this.#attach();
+      for (const name of kinds) {
+        const live = this.#sent[name]?.enabled ?? false;
+        if (live !== this.#told[name]) this.#signal(live ? "unmute" : "mute", { name });
+        this.#told[name] = live;
+      }
+    });
   }
 
   close() {

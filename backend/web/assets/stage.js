@@ -1,6 +1,6 @@
 // Shows a call: a tile for each caller and screen, and the controls.
 
-import { CallFlag, moderates } from "./api.js";
+import { moderates } from "./api.js";
 import { canShareScreen } from "./devices.js";
 import { confirmFirst } from "./dialog.js";
 import { avatar, button, fill, h, refill } from "./dom.js";
@@ -61,11 +61,11 @@ function pictures(call, { user, guestName }) {
   const own = user?.displayname ?? guestName;
   all.set("own", { kind: "own camera", name: own, label: "You", video, muted: !call.devices.isOn("audio") });
   if (screen) all.set("own screen", { kind: "own", name: own, label: "Your screen", video: screen });
-  for (const { sessionId, userId, name, flags } of call.callers) {
+  for (const { sessionId, userId, name } of call.callers) {
     const camera = call.cameras.get(sessionId);
-    const shown = flags & CallFlag.video ? camera?.received.video : undefined;
+    const shown = camera?.live.video ? camera.received.video : undefined;
     const note = notes[camera?.state ?? "new"];
-    all.set(sessionId, { kind: "remote camera", name, label: userId ? name : `${name} (guest)`, audio: camera?.received.audio, video: shown, muted: !(flags & CallFlag.audio), note });
+    all.set(sessionId, { kind: "remote camera", name, label: userId ? name : `${name} (guest)`, audio: camera?.received.audio, video: shown, muted: !note && !camera?.live.audio, note });
     const shared = call.screens.get(sessionId);
     if (shared) all.set(`${sessionId} screen`, { kind: "remote screen", name, label: `${name}’s screen`, video: shared.received.video, note: notes[shared.state] });
   }

@@ -21,6 +21,9 @@ type Builtin struct {
 	// Signaling is another server's URL, with the Secret that it shares.
 	Signaling, Secret string
 
+	// Peers are the servers that files may be shared with.
+	Peers []string
+
 	STUN, TURN    []string
 	TURNSecret    string
 	AdminPassword string
@@ -33,6 +36,12 @@ func readBuiltin(s *settings) Builtin {
 		Enabled: enabled.boolean() || (enabled.raw == "" && s.path == "" && !namesBackends(s)),
 		URL:     baseURL(get("url")), Data: cmp.Or(data.text(), "data"), Database: database.text(), Where: data.where,
 		Secret: get("secret").secret(), STUN: iceURLs(get("stun"), "stun"), AdminPassword: s.get("admin", "password").secret(),
+	}
+	peers := get("peers")
+	for _, item := range peers.list() {
+		if peer := webAddress(peers, item); peer != nil {
+			b.Peers = append(b.Peers, peer.String())
+		}
 	}
 	if isQuoted(b.Data) {
 		data.fail("is in quotes", "remove the quotes")
@@ -71,8 +80,9 @@ func namesBackends(s *settings) bool {
 	return slices.ContainsFunc([]string{"backends", "allowed", "allowall"}, func(key string) bool { return s.get("backend", key).raw != "" })
 }
 
-func baseURL(v value) *url.URL {
-	text := v.text()
+func baseURL(v value) *url.URL { return webAddress(v, v.text()) }
+
+func webAddress(v value, text string) *url.URL {
 	if text == "" {
 		return nil
 	}

@@ -26,8 +26,12 @@ func (s *Server) core() Module {
 }
 
 func (s *Server) capabilities(r *Request) (Reply, error) {
+	modules, err := s.enabledModules(r.Context())
+	if err != nil {
+		return Reply{}, err
+	}
 	all := map[string]any{}
-	for _, module := range s.modules {
+	for _, module := range modules {
 		if module.Capabilities != nil {
 			maps.Copy(all, module.Capabilities(r))
 		}
@@ -60,14 +64,15 @@ func serveStatus(w http.ResponseWriter, _ *http.Request) {
 }
 
 func (s *Server) serveDiscovery(w http.ResponseWriter, r *http.Request) {
-	services, prefix := map[string]any{}, s.Describe(w, r).BaseURL().EscapedPath()
-	for _, module := range s.modules {
+	modules, err := s.enabledModules(r.Context())
+	if err != nil {
+		http.Error(w, "The database does not answer.", http.StatusServiceUnavailable)
+		return
+	}
+	services := map[string]any{} // the paths are relative to the server's URL, path and all
+	for _, module := range modules {
 		for name, paths := range module.Services {
-			endpoints := map[string]string{}
-			for key, path := range paths {
-				endpoints[key] = prefix + path
-			}
-			services[name] = map[string]any{"version": 1, "endpoints": endpoints}
+			services[name] = map[string]any{"version": 1, "endpoints": paths}
 		}
 	}
 	w.Header().Set("Access-Control-Allow-Origin", "*")

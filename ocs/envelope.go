@@ -21,8 +21,9 @@ const (
 
 // Reply is a success.
 type Reply struct {
-	Code int // 200 if zero
-	Data any // anything that encoding/json takes
+	Code      int // 200 if zero
+	DraftCode int // takes its place in the draft's style, if it is set
+	Data      any // anything that encoding/json takes
 }
 
 // Error is a refusal.
@@ -107,13 +108,18 @@ func (o outcome) inDraft() (status int, e envelope) {
 	return http.StatusOK, e
 }
 
-// write renders an outcome. Only the draft's clients send neither Nextcloud's header nor a token.
-func (r *Request) write(draftRoute bool, o outcome) {
+// IsDraft reports whether the reply is in the draft's style. Only its clients
+// send neither Nextcloud's header nor a token.
+func (r *Request) IsDraft() bool {
 	_, hasBearer := r.bearer()
-	style, draft := o.inV2, false
+	return r.draftRoute && !hasBearer && !r.saysTrue("OCS-APIRequest") && !strings.HasPrefix(r.HTTP.URL.Path, rootV1)
+}
+
+func (r *Request) write(o outcome) {
+	style, draft := o.inV2, r.IsDraft()
 	if strings.HasPrefix(r.HTTP.URL.Path, rootV1) {
 		style = o.inV1
-	} else if draft = draftRoute && !hasBearer && !r.saysTrue("OCS-APIRequest"); draft {
+	} else if draft {
 		style = o.inDraft
 	}
 	status, e := style()

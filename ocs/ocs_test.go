@@ -28,7 +28,7 @@ func newServer(t *testing.T) string {
 		return ocs.Reply{Data: Object{"v": r.Strings("v"), "flag": flag}}, err
 	}
 	mux := http.NewServeMux()
-	ocs.New(ocs.Config{Accounts: accounts, URL: Must(url.Parse("https://example.org/chat"))}, ocs.Module{
+	ocs.New(ocs.Config{DB: db, Accounts: accounts, URL: Must(url.Parse("https://example.org/chat"))}, ocs.Module{
 		Routes: []ocs.Route{
 			{Pattern: "POST /made", Draft: true, Handle: fixed(ocs.Reply{Code: 201}, nil)},
 			{Pattern: "GET /refused", Draft: true, Handle: fixed(ocs.Reply{}, &ocs.Error{Code: 101, DraftCode: 404, Message: "No."})},
@@ -143,5 +143,5 @@ func TestCapabilitiesStatusAndDiscovery(t *testing.T) {
 	anyone.Expect(304, "GET /ocs/v2.php/cloud/capabilities", "")
 	Equal(t, anyone.Expect(200, "GET /ocs/v1.php/config", ""), `{"version":"1.7","website":"Switchboard","host":"example.org","contact":"","ssl":"true"}`)
 	Like(t, Parse(anyone.Do("GET /status.php", "").Body), `{"installed":true,"version":"30.0.0.0","productname":"Switchboard"}`)
-	Equal(t, anyone.Do("GET /ocs-provider/", "").Body, `{"version":2,"services":{"TEST":{"version":1,"endpoints":{"make":"/chat/ocs/v2.php/made"}}}}`)
+	Equal(t, anyone.Do("GET /ocs-provider/", "").Body, `{"version":2,"services":{"TEST":{"version":1,"endpoints":{"make":"/ocs/v2.php/made"}}}}`)
 }

@@ -114,6 +114,9 @@ func (r *Request) Strings(name string) []string {
 	return r.parameters[name]
 }
 
+// Has tells an empty parameter from a missing one.
+func (r *Request) Has(name string) bool { return len(r.Strings(name)) > 0 }
+
 // String returns a parameter, or "".
 func (r *Request) String(name string) string {
 	if values := r.Strings(name); len(values) > 0 {

@@ -2,6 +2,7 @@ package ocs
 
 import (
 	"context"
+	"errors"
 	"net/http"
 	"net/netip"
 	"net/url"
@@ -25,6 +26,7 @@ type Request struct {
 
 	writer     http.ResponseWriter
 	url        *url.URL
+	draftRoute bool
 	parameters map[string][]string
 }
 
@@ -90,6 +92,15 @@ func (r *Request) isForged() bool {
 	}
 	base := r.BaseURL()
 	return !strings.EqualFold(origin, base.Scheme+"://"+base.Host)
+}
+
+// Authenticate sets the Login of a request from Describe. Without one it fails.
+func (s *Server) Authenticate(r *Request) error {
+	err := s.admit(r, Route{})
+	if _, refused := errors.AsType[*Error](err); refused {
+		return account.ErrWrong
+	}
+	return err
 }
 
 func (s *Server) admit(r *Request, route Route) (err error) {

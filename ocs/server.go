@@ -14,11 +14,13 @@ import (
 
 	"switchboard/internal/account"
 	"switchboard/internal/clientaddr"
+	"switchboard/internal/database"
 	"switchboard/internal/logs"
 )
 
 // Config is what a Server needs.
 type Config struct {
+	DB       *database.DB
 	Accounts *account.Accounts
 	// URL is where users reach the server. If it is nil, each request's Host says so.
 	URL            *url.URL
@@ -38,10 +40,13 @@ type Route struct {
 	Public bool
 	// Draft routes are defined by the OCS v2 draft, and answer its clients in its style.
 	Draft bool
+	// DraftLoginCode, if set, is what those clients get without a login.
+	DraftLoginCode int
 }
 
 // Module is a part of the API.
 type Module struct {
+	App    App
 	Routes []Route
 	// Capabilities returns the module's top-level capabilities. It may be nil.
 	Capabilities func(*Request) map[string]any
@@ -65,7 +70,7 @@ func New(config Config, modules ...Module) *Server {
 		for _, route := range module.Routes {
 			method, path, _ := strings.Cut(route.Pattern, " ")
 			for _, root := range []string{rootV1, rootV2} {
-				serve := func(w http.ResponseWriter, r *http.Request) { s.serve(w, r, route) }
+				serve := func(w http.ResponseWriter, r *http.Request) { s.serve(w, r, module.App, route) }
 				s.routes.HandleFunc(method+" "+root+path, serve)
 				s.routes.HandleFunc(method+" "+root+path+"/{$}", serve)
 			}
@@ -79,6 +84,11 @@ func New(config Config, modules ...Module) *Server {
 func (s *Server) Register(mux *http.ServeMux) {
 	mux.Handle(rootV1+"/", s.routes)
 	mux.Handle(rootV2+"/", s.routes)
+	mux.HandleFunc("GET /v2.php/cloud/activity", func(w http.ResponseWriter, r *http.Request) { // as the draft's example has it
+		r = r.Clone(r.Context())
+		r.URL.Path, r.URL.RawPath = rootV2+"/cloud/activity", ""
+		s.routes.ServeHTTP(w, r)
+	})
 	mux.HandleFunc("GET /status.php", serveStatus)
 	mux.HandleFunc("GET /ocs-provider/{$}", s.serveDiscovery)
 }
@@ -88,10 +98,14 @@ func (s *Server) Describe(w http.ResponseWriter, r *http.Request) *Request {
 	return &Request{HTTP: r, Addr: clientaddr.Of(r, s.config.TrustedProxies), writer: w, url: s.config.URL}
 }
 
-func (s *Server) serve(w http.ResponseWriter, r *http.Request, route Route) {
+func (s *Server) serve(w http.ResponseWriter, r *http.Request, app App, route Route) {
 	request := s.Describe(w, r)
+	request.draftRoute = route.Draft
 	var reply Reply
 	err := request.readParameters()
+	if err == nil {
+		err = s.checkEnabled(r.Context(), app)
+	}
 	if err == nil {
 		err = s.admit(request, route)
 	}
@@ -99,10 +113,17 @@ func (s *Server) serve(w http.ResponseWriter, r *http.Request, route Route) {
 		reply, err = route.Handle(request)
 	}
 	if err == nil {
-		request.write(route.Draft, outcome{code: reply.Code, data: reply.Data})
+		if request.IsDraft() && reply.DraftCode != 0 {
+			reply.Code = reply.DraftCode
+		}
+		request.write(outcome{code: reply.Code, data: reply.Data})
 		return
 	}
-	request.write(route.Draft, s.explain(request, err))
+	refusal := s.explain(request, err)
+	if request.Login == nil && refusal.code == codeUnauthorised {
+		refusal.failure.DraftCode = route.DraftLoginCode
+	}
+	request.write(refusal)
 }
 
 func (s *Server) explain(r *Request, err error) outcome {
@@ -135,5 +156,6 @@ func (s *Server) serveUnknown(w http.ResponseWriter, r *http.Request) {
 	}
 	request := s.Describe(w, r)
 	_ = request.readParameters() // only for the format
-	request.write(draft, outcome{failure: failure, code: failure.Code})
+	request.draftRoute = draft
+	request.write(outcome{failure: failure, code: failure.Code})
 }

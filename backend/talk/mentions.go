@@ -15,7 +15,7 @@ const (
 )
 
 // Code comes first in the pattern, so that an @ inside it is passed over. So is one within a word, as in an address.
-var mentionPattern = regexp.MustCompile("(?s)```.*?```|`[^`\n]*`|" + `[\pL\pN_]@|@"[^"\n]{1,80}"|@[A-Za-z0-9_@'.-]{1,80}`)
+var mentionPattern = regexp.MustCompile("(?s)```.*?```|`[^`\n]*`|" + `[\pL\pN_]@|@"[^"\n]{1,80}"|@[\pL\pN\pM_@'.-]{1,80}`)
 
 // mentions is a comment with its mentions replaced by placeholders.
 type mentions struct {

@@ -61,7 +61,7 @@ func newSite(t *testing.T, postgres string) *site {
 		DB: s.db, Accounts: s.accounts, Signaling: talk.Signaling{URL: s.url, Secret: secret, BackendURL: s.url},
 		STUN: []string{"stun:stun.example:3478"}, TURN: []string{"turn:turn.example:3478"}, TURNSecret: secret, Log: log.Logger(), Clock: s.clock,
 	}))
-	routes := ocs.New(ocs.Config{Accounts: s.accounts, Log: log.Logger()}, login.Module(s.accounts), service.Module())
+	routes := ocs.New(ocs.Config{DB: s.db, Accounts: s.accounts, Log: log.Logger()}, login.Module(s.accounts), service.Module())
 	routes.Register(mux)
 	login.RegisterFlow(mux, routes, s.accounts, log.Logger())
 	// The hub stays on the system's clock, so that a jump ends no connection.

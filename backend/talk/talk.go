@@ -86,7 +86,8 @@ func (s *Service) Module() ocs.Module {
 	inRoom := func(pattern string, who access, handle action) ocs.Route {
 		return ocs.Route{Pattern: pattern, Public: true, Handle: func(r *ocs.Request) (ocs.Reply, error) { return s.perform(r, who, handle) }}
 	}
-	return ocs.Module{Capabilities: s.capabilities, Routes: []ocs.Route{
+	app := ocs.App{ID: "spreed", Name: "Talk", Description: "Chat and calls"}
+	return ocs.Module{App: app, Capabilities: s.capabilities, Routes: []ocs.Route{
 		{Pattern: "GET" + api + "/v4/room", Handle: s.listRooms},
 		{Pattern: "POST" + api + "/v4/room", Handle: s.createRoom},
 		inRoom("GET"+room, visitors, (*scene).getRoom),

@@ -17,15 +17,16 @@ import (
 	"switchboard/internal/account"
 	"switchboard/internal/database"
 	"switchboard/internal/inprocess"
-	"switchboard/ocs"
-	"switchboard/ocs/login"
 )
+
+const dataCure = "name a folder in [builtin] data that the server's user may write to"
 
 // builtin is the built-in backend's parts, wired together.
 type builtin struct {
-	db      *database.DB
-	talk    *talk.Service
-	backend backend.Backend // as this process's hub knows it
+	db       *database.DB
+	talk     *talk.Service
+	stopWork func()
+	backend  backend.Backend // as this process's hub knows it
 }
 
 func openDatabase(ctx context.Context, settings config.Builtin) (*database.DB, error) {
@@ -33,7 +34,7 @@ func openDatabase(ctx context.Context, settings config.Builtin) (*database.DB, e
 	if err == nil {
 		return db, nil
 	}
-	cure := "name a folder in [builtin] data that the server's user may write to"
+	cure := dataCure
 	if errors.Is(err, database.ErrNewer) {
 		cure = "run that release, or restore a backup from before the upgrade"
 	} else if settings.Database != "" {
@@ -75,10 +76,10 @@ func newBuiltin(ctx context.Context, settings *config.Config, ownURL string, rou
 	}); err != nil {
 		return nil, err
 	}
-	api := ocs.New(ocs.Config{Accounts: accounts, URL: wanted.URL, TrustedProxies: settings.TrustedProxies, Log: log}, login.Module(accounts), b.talk.Module())
-	own := http.NewServeMux()
-	api.Register(own)
-	login.RegisterFlow(own, api, accounts, log)
+	own, err := b.serveModules(ctx, settings, accounts, log)
+	if err != nil {
+		return nil, err
+	}
 	own.Handle("/", web.Handler(page))
 	routes.Handle("/", own)
 	b.backend = backend.Backend{

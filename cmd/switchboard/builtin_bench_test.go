@@ -51,3 +51,22 @@ func BenchmarkAPI(b *testing.B) {
 		requestsPerSecond(b, admin, 201, "POST /v1/chat/"+long, `{"message":"an ordinary line of chat"}`)
 	})
 }
+
+func BenchmarkPages(b *testing.B) {
+	for _, rows := range []int{10_000, 100_000} {
+		data := b.TempDir()
+		admin := launch(b, ownSettings(data, "")).asAdmin()
+		db := Must(database.Open(b.Context(), database.Config{Folder: data}))
+		Must(0, db.Write(b.Context(), func(q *database.Queries) error {
+			const numbers = `WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < $1) `
+			q.Exec(numbers+`INSERT INTO users (id, folded_id, display_name, folded_name, password, epoch) SELECT 'u' || i, 'u' || i, 'u', 'u', '', 0 FROM n`, rows)
+			q.Exec(numbers+`INSERT INTO activities SELECT NULL, 'admin', 'admin', 'files', 'file_created', 'You created a', '/a', 1, 0 FROM n`, rows)
+			return nil
+		}))
+		db.Close()
+		b.Run("users of "+JSON(rows), func(b *testing.B) { requestsPerSecond(b, admin, 200, "GET"+cloudAPI+"/users?limit=50&offset=100", "") })
+		b.Run("activity of "+JSON(rows), func(b *testing.B) {
+			requestsPerSecond(b, admin, 200, "GET"+cloudAPI+"/activity?count=50&start=100", "")
+		})
+	}
+}

@@ -107,8 +107,7 @@ func TestAcknowledgedPostsSurviveAKillAndAreInABackup(t *testing.T) {
 	server := launch(t, ownSettings(data, ""))
 	admin := server.asAdmin()
 	token := newConversation(admin)
-	Must(0, os.Mkdir(filepath.Join(data, "files"), 0o700))
-	Must(0, os.WriteFile(filepath.Join(data, "files", "note"), []byte("a file"), 0o600))
+	admin.Expect(201, "PUT /remote.php/webdav/note", "a file")
 	var acknowledged atomic.Int64
 	var posting sync.WaitGroup
 	posting.Go(func() {
@@ -123,12 +122,13 @@ func TestAcknowledgedPostsSurviveAKillAndAreInABackup(t *testing.T) {
 	posting.Wait()
 
 	for folder, wanted := range map[string]int64{data: acknowledged.Load(), copied: beforeBackup} {
-		newest := launch(t, ownSettings(folder, "")).asAdmin().Expect(200, "GET /v4/room/"+token, "")
+		restored := launch(t, ownSettings(folder, "")).asAdmin()
+		newest := restored.Expect(200, "GET /v4/room/"+token, "")
 		// The ids count the note of the room's creation too.
 		if text, id := Parse(Text(newest, "lastMessage.message")).(float64), Get(newest, "lastMessage.id"); text < float64(wanted) || id != text+1 {
 			t.Errorf("%s ends at post %v with id %v, want %d or later", folder, text, id, wanted)
 		}
-		HasText(t, string(Must(os.ReadFile(filepath.Join(folder, "files", "note")))), "a file")
+		HasText(t, restored.Do("GET /remote.php/webdav/note", "").Body, "a file")
 	}
 	command(t, server.Dir, "", "backup", copied).expectExit(1, "exists already")
 	command(t, server.Dir, "", "backup", filepath.Join(data, "inner")).expectExit(1, "inside the data folder")

@@ -123,7 +123,7 @@ func backendConfig(settings config.Backends) backend.Config {
 
 func (n *node) close(ctx context.Context) error {
 	if n.builtin != nil {
-		n.builtin.talk.Close()
+		n.builtin.stopWork()
 	}
 	defer n.leaveBus()
 	defer n.comet.Close(ctx)

@@ -26,7 +26,7 @@ func summarise(w io.Writer, settings *config.Config) {
 		fmt.Fprintf(w, "backend %s: %s, secret of %d characters\n", b.ID, urls, utf8.RuneCountInString(b.Secret))
 	}
 	if b := settings.Builtin; b.Enabled {
-		fmt.Fprintf(w, "built-in backend: data in %s, PostgreSQL %t, URL %v, STUN %v, TURN %v\n", b.Data, b.Database != "", b.URL, b.STUN, b.TURN)
+		fmt.Fprintf(w, "built-in backend: data in %s, PostgreSQL %t, URL %v, STUN %v, TURN %v, peers %v\n", b.Data, b.Database != "", b.URL, b.STUN, b.TURN, b.Peers)
 	}
 	if secret := settings.InternalSecret; secret != "" {
 		fmt.Fprintf(w, "internal clients: secret of %d characters\n", utf8.RuneCountInString(secret))

@@ -29,7 +29,7 @@ var (
 	// ErrUnknown is returned for a user who does not exist.
 	ErrUnknown = errors.New("there is no user of that name")
 
-	validID = regexp.MustCompile(`^[A-Za-z0-9_@'-]([A-Za-z0-9_@'. -]{0,62}[A-Za-z0-9_@'.-])?$`)
+	validID = regexp.MustCompile(`^[\pL\pN_@'-]([\pL\pN\pM_@'. -]{0,62}[\pL\pN\pM_@'.-])?$`)
 )
 
 // User is an account.
@@ -77,7 +77,7 @@ func Find(q *database.Queries, id string) *User {
 // Search returns enabled users with text in their id or display name.
 func Search(q *database.Queries, text string, limit int) []*User {
 	return database.All(q, (*User).fields, selectUser+`WHERE u.enabled AND (u.folded_id LIKE $1 ESCAPE '!' OR u.folded_name LIKE $1 ESCAPE '!')
-		ORDER BY u.folded_id <> $2, u.folded_name, u.folded_id LIMIT $3`, containing(text), Fold(text), limit)
+		ORDER BY u.folded_id <> $2, u.folded_name, u.folded_id LIMIT $3`, Containing(text), Fold(text), limit)
 }
 
 // List returns all users.
@@ -85,13 +85,19 @@ func List(q *database.Queries) []*User {
 	return database.All(q, (*User).fields, selectUser+`ORDER BY u.folded_id`)
 }
 
-func containing(text string) string {
-	return "%" + strings.NewReplacer("!", "!!", "%", "!%", "_", "!_").Replace(Fold(text)) + "%"
+// Containing returns a pattern for LIKE ... ESCAPE '!' on a folded name.
+func Containing(text string) string { return "%" + EscapeLike(Fold(text)) + "%" }
+
+// EscapeLike makes text stand for itself in LIKE ... ESCAPE '!'.
+func EscapeLike(text string) string {
+	return strings.NewReplacer("!", "!!", "%", "!%", "_", "!_").Replace(text)
 }
+
+func clean(name string) string { return norm.NFC.String(strings.TrimSpace(name)) }
 
 func checkID(kind, id string) error {
 	if !validID.MatchString(id) {
-		return fmt.Errorf("%.80q cannot be a %s name: use up to 64 of a-z, A-Z, 0-9, inner spaces and _ @ ' . -", id, kind)
+		return fmt.Errorf("%.80q cannot be a %s name: use up to 64 letters, digits, inner spaces and _ @ ' . -", id, kind)
 	}
 	return nil
 }
@@ -104,7 +110,11 @@ type NewUser struct {
 
 // Add makes an account.
 func (a *Accounts) Add(ctx context.Context, user NewUser) error {
-	return a.add(ctx, user, func(*database.Queries) bool { return true })
+	hash, err := a.HashNew(ctx, user.Password)
+	if err != nil {
+		return err
+	}
+	return a.db.Write(ctx, func(q *database.Queries) error { return Insert(q, user, hash) })
 }
 
 // AddFirstAdmin makes the account "admin", unless that was ever done in this database.
@@ -116,37 +126,47 @@ func (a *Accounts) AddFirstAdmin(ctx context.Context, password string) (added bo
 	}); done || err != nil {
 		return false, err
 	}
-	err = a.add(ctx, NewUser{ID: Admin, Password: password, Groups: []string{Admin}}, func(q *database.Queries) bool {
+	hash, err := a.Passwords.Hash(ctx, password) // of any length: the operator has chosen it
+	if err != nil {
+		return false, err
+	}
+	err = a.db.Write(ctx, func(q *database.Queries) error {
 		first := database.Value[string](q, `INSERT INTO secrets (name, value) VALUES ('first start', '') ON CONFLICT DO NOTHING RETURNING name`)
-		added = first != "" && Find(q, Admin) == nil
-		return added
+		if added = first != "" && Find(q, Admin) == nil; added {
+			return Insert(q, NewUser{ID: Admin, Groups: []string{Admin}}, hash)
+		}
+		return nil
 	})
 	return added && err == nil, err
 }
 
-func (a *Accounts) add(ctx context.Context, user NewUser, wanted func(*database.Queries) bool) error {
-	id := strings.TrimSpace(user.ID)
-	name := cmp.Or(strings.TrimSpace(user.DisplayName), id)
-	if err := checkID("user", id); err != nil {
+// Insert is Add within a transaction, with a hash from HashNew in place of the password.
+func Insert(q *database.Queries, user NewUser, hash string) error {
+	id := clean(user.ID)
+	name := cmp.Or(clean(user.DisplayName), id)
+	if err := cmp.Or(checkID("user", id), CheckDisplayName(name)); err != nil {
 		return err
 	}
+	if database.Value[string](q, `INSERT INTO users (id, folded_id, display_name, folded_name, password, epoch)
+		VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT DO NOTHING RETURNING id`, id, Fold(id), name, Fold(name), hash, newEpoch()) == "" {
+		return ErrExists
+	}
+	return addToGroups(q, id, user.Groups)
+}
+
+// CheckDisplayName refuses what would not fit on a line.
+func CheckDisplayName(name string) error {
 	if !utf8.ValidString(name) || utf8.RuneCountInString(name) > maxDisplayName || strings.ContainsFunc(name, unicode.IsControl) {
 		return fmt.Errorf("a display name is one line of at most %d characters", maxDisplayName)
 	}
-	hash, err := a.hashNew(ctx, user.Password)
-	if err != nil {
-		return err
-	}
-	return a.db.Write(ctx, func(q *database.Queries) error {
-		if !wanted(q) {
-			return nil
-		}
-		if database.Value[string](q, `INSERT INTO users (id, folded_id, display_name, folded_name, password, epoch)
-			VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT DO NOTHING RETURNING id`, id, Fold(id), name, Fold(name), hash, newEpoch()) == "" {
-			return ErrExists
-		}
-		return addToGroups(q, id, user.Groups)
-	})
+	return nil
+}
+
+// Rename sets a display name. An empty one is the id.
+func Rename(q *database.Queries, user *User, name string) error {
+	name = cmp.Or(clean(name), user.ID)
+	q.Exec(`UPDATE users SET display_name = $2, folded_name = $3 WHERE id = $1`, user.ID, name, Fold(name))
+	return CheckDisplayName(name)
 }
 
 // newEpoch is random, so that a deleted user's tickets do not fit a new one of that name.

@@ -2,7 +2,6 @@ package account
 
 import (
 	"context"
-	"strings"
 
 	"switchboard/internal/database"
 )
@@ -14,13 +13,20 @@ func (a *Accounts) AddToGroups(ctx context.Context, id string, groups []string) 
 
 func addToGroups(q *database.Queries, userID string, groups []string) error {
 	for _, group := range groups {
-		group = strings.TrimSpace(group)
-		if err := checkID("group", group); err != nil {
+		if err := AddGroup(q, group); err != nil {
 			return err
 		}
-		q.Exec(`INSERT INTO user_groups (id, folded_id) VALUES ($1, $2) ON CONFLICT DO NOTHING`, group, Fold(group))
 		q.Exec(`INSERT INTO group_members (group_id, user_id) VALUES ($1, $2) ON CONFLICT DO NOTHING`, FindGroup(q, group), userID)
 	}
+	return nil
+}
+
+// AddGroup makes a group, unless it exists.
+func AddGroup(q *database.Queries, id string) error {
+	if err := checkID("group", clean(id)); err != nil {
+		return err
+	}
+	q.Exec(`INSERT INTO user_groups (id, folded_id) VALUES ($1, $2) ON CONFLICT DO NOTHING`, clean(id), Fold(id))
 	return nil
 }
 
@@ -31,7 +37,7 @@ func FindGroup(q *database.Queries, id string) string {
 
 // SearchGroups returns the groups with text in their id.
 func SearchGroups(q *database.Queries, text string, limit int) []string {
-	return database.Values[string](q, `SELECT id FROM user_groups WHERE folded_id LIKE $1 ESCAPE '!' ORDER BY folded_id LIMIT $2`, containing(text), limit)
+	return database.Values[string](q, `SELECT id FROM user_groups WHERE folded_id LIKE $1 ESCAPE '!' ORDER BY folded_id LIMIT $2`, Containing(text), limit)
 }
 
 // Members returns a group's enabled users.

@@ -39,6 +39,8 @@ const (
 var (
 	// ErrWrong is returned for credentials that fit no enabled account.
 	ErrWrong = errors.New("wrong user name or password")
+	// ErrPolicy is returned for a new password that is not allowed.
+	ErrPolicy = fmt.Errorf("a password needs %d to %d characters, in UTF-8", minPassword, MaxPassword)
 	// ErrThrottled is returned without a check, after too many wrong passwords.
 	ErrThrottled = errors.New("too many failed attempts")
 )
@@ -61,9 +63,10 @@ func newPasswords(c clock.Clock) *Passwords {
 	}
 }
 
-func (a *Accounts) hashNew(ctx context.Context, password string) (string, error) {
+// HashNew returns the stored form of an account's new password, or ErrPolicy.
+func (a *Accounts) HashNew(ctx context.Context, password string) (string, error) {
 	if length := utf8.RuneCountInString(password); length < minPassword || length > MaxPassword || !utf8.ValidString(password) {
-		return "", fmt.Errorf("a password needs %d to %d characters, in UTF-8", minPassword, MaxPassword)
+		return "", ErrPolicy
 	}
 	return a.Passwords.Hash(ctx, password)
 }

@@ -8,13 +8,12 @@ import (
 
 // SetPassword replaces a password, and revokes every login and app password of that user.
 func (a *Accounts) SetPassword(ctx context.Context, id, password string) error {
-	hash, err := a.hashNew(ctx, password)
+	hash, err := a.HashNew(ctx, password)
 	if err != nil {
 		return err
 	}
 	return a.change(ctx, id, func(q *database.Queries, user *User) error {
-		q.Exec(`UPDATE users SET password = $2 WHERE id = $1`, user.ID, hash)
-		revoke(q, user)
+		SetHash(q, user, hash)
 		return nil
 	})
 }
@@ -22,9 +21,7 @@ func (a *Accounts) SetPassword(ctx context.Context, id, password string) error {
 // SetEnabled switches an account on or off. Switching it off revokes as SetPassword does.
 func (a *Accounts) SetEnabled(ctx context.Context, id string, enabled bool) error {
 	return a.change(ctx, id, func(q *database.Queries, user *User) error {
-		if q.Exec(`UPDATE users SET enabled = $2 WHERE id = $1`, user.ID, enabled); !enabled {
-			revoke(q, user)
-		}
+		SetEnabled(q, user, enabled)
 		return nil
 	})
 }
@@ -37,6 +34,19 @@ func (a *Accounts) change(ctx context.Context, id string, change func(*database.
 		}
 		return change(q, user)
 	})
+}
+
+// SetHash is SetPassword within a transaction.
+func SetHash(q *database.Queries, user *User, hash string) {
+	q.Exec(`UPDATE users SET password = $2 WHERE id = $1`, user.ID, hash)
+	revoke(q, user)
+}
+
+// SetEnabled is the method of that name within a transaction.
+func SetEnabled(q *database.Queries, user *User, enabled bool) {
+	if q.Exec(`UPDATE users SET enabled = $2 WHERE id = $1`, user.ID, enabled); !enabled {
+		revoke(q, user)
+	}
 }
 
 func revoke(q *database.Queries, user *User) {

@@ -38,6 +38,11 @@ func Backup(ctx context.Context, folder, target string) error {
 		return err
 	}
 	defer os.RemoveAll(draft) //nolint:errcheck // gone already after a success
+	// Keeps the server from removing contents that the snapshot still names.
+	if blobs, err := os.Open(filepath.Join(folder, "files")); err == nil { //nolint:gosec // the operator's folder
+		defer blobs.Close()
+		_ = syscall.Flock(int(blobs.Fd()), syscall.LOCK_SH)
+	}
 	if err := errors.Join(snapshot(ctx, folder, draft), copyFiles(folder, draft)); err != nil {
 		return err
 	}

@@ -1,0 +1,55 @@
+package talk
+
+import (
+	"context"
+
+	"switchboard/internal/account"
+	"switchboard/internal/database"
+)
+
+// ForgetUser takes a disabled user out of all conversations, so that a later
+// one of that name inherits nothing. What they wrote stays, under no account.
+func (s *Service) ForgetUser(ctx context.Context, userID string) error {
+	var user *account.User
+	var tokens []string
+	if err := s.config.DB.Read(ctx, func(q *database.Queries) error {
+		user = account.Find(q, userID)
+		tokens = database.Values[string](q, `SELECT token FROM rooms r WHERE pair LIKE $2 ESCAPE '!'
+			OR id IN (SELECT room_id FROM attendees WHERE actor_type = 'users' AND actor_id = $1)`, userID, "%"+account.EscapeLike(userID)+"%")
+		return nil
+	}); err != nil || user == nil {
+		return err
+	}
+	if err := s.evictUser(user); err != nil {
+		return err
+	}
+	for _, token := range tokens {
+		if err := s.changeRoom(ctx, token, func(c *scene) { c.forget(user) }); err != nil {
+			return err
+		}
+	}
+	return s.config.DB.Write(ctx, func(q *database.Queries) error {
+		q.Exec(`UPDATE messages SET actor_type = 'deleted_users', actor_id = 'deleted_users', actor_name = 'Deleted user'
+			WHERE actor_type = 'users' AND actor_id = $1`, userID)
+		return nil
+	})
+}
+
+func (c *scene) forget(user *account.User) {
+	if c.room.kind == oneToOne && c.room.pair == pairOf(user.ID, c.room.partnerOf(user.ID)) {
+		c.room.kind, c.room.name = group, user.DisplayName
+		c.q.Exec(`UPDATE rooms SET type = $2, name = $3, pair = NULL WHERE id = $1`, c.room.id, group, user.DisplayName)
+	}
+	if a := c.findAttendee(actorUsers, user.ID); a != nil {
+		c.remove(a)
+	}
+	heir := first(c.attendees(`AND a.actor_type = 'users'`))
+	switch {
+	case heir == nil:
+		c.room.kind = group
+		_, _ = c.deleteRoom() // it refuses only a one-to-one
+	case len(c.attendees(`AND a.role IN ($2, $3)`, owner, moderator)) == 0:
+		c.setRole(heir, moderator)
+		c.emitParticipant(heir)
+	}
+}

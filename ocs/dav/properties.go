@@ -1,0 +1,216 @@
+package dav
+
+import (
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"switchboard/internal/files"
+)
+
+const (
+	collection       = "<d:collection/>"
+	maxPropertyBytes = 64 << 10 // of all that clients store on one node
+)
+
+func (c *call) globalID(n *files.Node) string { return fmt.Sprintf("%08d%s", n.ID, c.Instance) }
+
+func letters(item *files.Item) (text string) {
+	may := func(right files.Permissions) bool { return item.Allowed&right != 0 }
+	for _, letter := range []struct {
+		applies bool
+		text    string
+	}{
+		{item.Foreign && item.Viewer != "", "S"}, {may(files.Reshare), "R"}, {item.Remote != nil, "M"}, {may(files.Read), "G"},
+		{may(files.Delete) || item.Mounted != nil, "D"}, {may(files.Update) || item.Mounted != nil, "NV"},
+		{may(files.Update) && !item.IsFolder(), "W"}, {may(files.Create) && item.IsFolder(), "CK"},
+	} {
+		if letter.applies {
+			text += letter.text
+		}
+	}
+	return text
+}
+
+// facts are what a listing says of an item, here or on another server.
+type facts struct {
+	folder              bool
+	size                int64
+	modified, etag      string
+	mediaType, globalID string
+}
+
+func (c *call) liveProperties(item *files.Item, f facts) []files.Property {
+	live := func(space, name string, value any) files.Property {
+		return files.Property{Namespace: space, Name: name, XML: escape(fmt.Sprint(value))}
+	}
+	all := []files.Property{
+		{Namespace: spaceDAV, Name: "resourcetype"}, live(spaceDAV, "getlastmodified", f.modified), live(spaceDAV, "getetag", f.etag),
+		live(spaceOwncloud, "id", f.globalID), live(spaceOwncloud, "fileid", item.ID), live(spaceOwncloud, "size", f.size),
+		live(spaceOwncloud, "permissions", letters(item)),
+	}
+	if f.folder {
+		all[0].XML = collection
+		return all
+	}
+	return append(all, live(spaceDAV, "getcontentlength", f.size), live(spaceDAV, "getcontenttype", f.mediaType))
+}
+
+// listing answers one PROPFIND.
+type listing struct {
+	*call
+	out       multistatus
+	wanted    []*element // nil for all
+	namesOnly bool
+}
+
+func (l *listing) write(item *files.Item, f facts, stored []*files.Property) {
+	found, missing := l.liveProperties(item, f), []files.Property(nil)
+	for _, p := range stored {
+		found = append(found, *p)
+	}
+	if l.wanted != nil {
+		all := found
+		found = nil
+		for _, e := range l.wanted {
+			if at := slices.IndexFunc(all, func(p files.Property) bool { return p.Namespace == e.Name.Space && p.Name == e.Name.Local }); at >= 0 {
+				found = append(found, all[at])
+			} else {
+				missing = append(missing, files.Property{Namespace: e.Name.Space, Name: e.Name.Local})
+			}
+		}
+	}
+	for i := 0; l.namesOnly && i < len(found); i++ {
+		found[i].XML = ""
+	}
+	l.out.response(l.href(item, f.folder), propstat{http.StatusOK, found}, propstat{http.StatusNotFound, missing})
+}
+
+func (c *call) href(item *files.Item, folder bool) string {
+	href := c.request.BaseURL().Path + c.root + item.Path
+	if folder && !item.IsTop() {
+		href += "/"
+	}
+	return href
+}
+
+func (c *call) findProperties() error {
+	depth, known := map[string]int{"0": 0, "1": 1, "infinity": -1, "": -1}[strings.ToLower(c.r.Header.Get("Depth"))]
+	if !known {
+		return files.Refuse(http.StatusBadRequest, "Depth must be 0, 1 or infinity.")
+	}
+	request, err := readXML(c.r.Body, "propfind")
+	if err != nil {
+		return err
+	}
+	var item *files.Item
+	if err := c.Files.Read(c.r.Context(), func(t *files.Tx) (err error) {
+		item, err = c.item(t)
+		return err
+	}); err != nil {
+		return err
+	}
+	l := &listing{call: c, wanted: request.find("prop").elements(), namesOnly: request.find("propname") != nil}
+	if item.Remote != nil {
+		return l.listRemote(item, depth)
+	}
+	l.out = c.beginMultistatus()
+	if err := l.list([]*files.Item{item}, depth); err != nil {
+		c.explain(err)
+		panic(http.ErrAbortHandler) // a sync client would take a short list for deletions
+	}
+	l.out.end()
+	return nil
+}
+
+// list holds no connection to the database while it writes.
+func (l *listing) list(items []*files.Item, depth int) error {
+	for _, item := range items {
+		if item.Remote != nil {
+			l.writeMount(item)
+			continue
+		}
+		f := facts{item.IsFolder(), item.Size, time.Unix(item.Modified, 0).UTC().Format(http.TimeFormat), "", item.MediaType(), l.globalID(item.Node)}
+		var stored []*files.Property
+		var children []*files.Item
+		if err := l.Files.Read(l.r.Context(), func(t *files.Tx) error {
+			if f.etag, stored = t.Version(item), t.Properties(item.Node); depth != 0 && f.folder {
+				children = t.Children(item)
+			}
+			return l.r.Context().Err()
+		}); err != nil {
+			return err
+		}
+		l.write(item, f, stored)
+		if err := l.list(children, depth-1); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (c *call) patchProperties() error {
+	request, err := readXML(c.r.Body, "propertyupdate")
+	if request == nil {
+		return firstRefusal(err, "PROPPATCH needs a body.")
+	}
+	var item *files.Item
+	var done, protected []files.Property
+	errProtected := files.Refuse(http.StatusForbidden, "")
+	err = c.Files.Write(c.r.Context(), func(t *files.Tx) (err error) {
+		if item, err = c.source(t); err != nil {
+			return err
+		} else if err := item.Require(files.Update); err != nil {
+			return err
+		}
+		live := c.liveProperties(item, facts{})
+		for _, step := range request.elements() {
+			for _, e := range step.find("prop").elements() {
+				p := files.Property{Namespace: e.Name.Space, Name: e.Name.Local}
+				if slices.ContainsFunc(live, func(other files.Property) bool { return other.Namespace == p.Namespace && other.Name == p.Name }) {
+					protected = append(protected, p)
+					continue
+				}
+				done = append(done, p)
+				var value strings.Builder
+				e.writeInner(&value)
+				p.XML = value.String()
+				t.SetProperty(item.Node, p, step.Name.Local == "remove")
+			}
+		}
+		if protected != nil {
+			return errProtected
+		}
+		return checkSize(t.Properties(item.Node))
+	})
+	groups := []propstat{{http.StatusOK, done}}
+	if protected != nil {
+		groups = []propstat{{http.StatusForbidden, protected}, {http.StatusFailedDependency, done}}
+	} else if err != nil {
+		return err
+	}
+	out := c.beginMultistatus()
+	out.response(c.href(item, item.IsFolder()), groups...)
+	out.end()
+	return nil
+}
+
+func firstRefusal(err error, message string) error {
+	if err != nil {
+		return err
+	}
+	return files.Refuse(http.StatusBadRequest, "%s", message)
+}
+
+func checkSize(stored []*files.Property) error {
+	size := 0
+	for _, p := range stored {
+		size += len(p.Namespace) + len(p.Name) + len(p.XML)
+		if size > maxPropertyBytes || len(p.Namespace)+len(p.Name) > 1000 {
+			return files.Refuse(http.StatusInsufficientStorage, "A file's properties may have %d bytes in all, and a name 1000.", maxPropertyBytes)
+		}
+	}
+	return nil
+}

@@ -37,6 +37,9 @@ func readBuiltin(s *settings) Builtin {
 		URL:     baseURL(get("url")), Data: cmp.Or(data.text(), "data"), Database: database.text(), Where: data.where,
 		Secret: get("secret").secret(), STUN: iceURLs(get("stun"), "stun"), AdminPassword: s.get("admin", "password").secret(),
 	}
+	if b.AdminPassword != "" && len(b.AdminPassword) < 8 {
+		s.get("admin", "password").warn("is short enough to be guessed", "use 8 characters or more")
+	}
 	peers := get("peers")
 	for _, item := range peers.list() {
 		if peer := webAddress(peers, item); peer != nil {

@@ -39,14 +39,15 @@ func TestBuiltinValuesAsPeopleTypeThem(t *testing.T) {
 	Equal(t, JSON([]any{got.URL.String(), got.STUN, got.TURN}),
 		`["https://chat.example/talk",["stun:a.example:3478","stun:b.example"],["turns:c.example:443?transport=tcp"]]`)
 	for lines, want := range map[string]string{
-		"[backend]\nbackends = builtin": "[builtin] enabled is enough",
-		"url = chat.example":            "as in https://chat.example.org",
-		`url = "https://chat.example"`:  "remove the quotes",
-		`data = "/var/lib/chat"`:        "remove the quotes",
-		"database = mysql://host/chat":  "postgres://",
-		"stun = https://a.example":      "stun:example.org:3478",
-		"signaling = http://a.example":  "needs url and secret",
-		"[turn]\nservers = a.example":   "[turn] secret",
+		"[backend]\nbackends = builtin":        "[builtin] enabled is enough",
+		"peers = https://a.example, b.example": "[builtin] peers is no web address",
+		"url = chat.example":                   "as in https://chat.example.org",
+		`url = "https://chat.example"`:         "remove the quotes",
+		`data = "/var/lib/chat"`:               "remove the quotes",
+		"database = mysql://host/chat":         "postgres://",
+		"stun = https://a.example":             "stun:example.org:3478",
+		"signaling = http://a.example":         "needs url and secret",
+		"[turn]\nservers = a.example":          "[turn] secret",
 	} {
 		if _, err := load(lines); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: %v, want %q", lines, err, want)

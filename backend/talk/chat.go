@@ -20,6 +20,7 @@ const (
 	maxReferenceLength = 64
 	defaultPage        = 100
 	maxPage            = 200
+	maxPageBytes       = 1 << 20 // of text, beyond which a page is cut short
 	maxPollSeconds     = 30
 )
 
@@ -168,9 +169,14 @@ func (p page) read(c *scene) (ocs.Reply, error) {
 	if len(list) == 0 {
 		return ocs.Reply{Code: http.StatusNotModified}, nil
 	}
-	for _, m := range list {
+	size := 0
+	for i, m := range list {
 		if m.parentID != 0 {
 			m.Parent = c.findMessage(m.parentID)
+		}
+		if size += m.textBytes(); size > maxPageBytes {
+			list = list[:i+1]
+			break
 		}
 	}
 	c.request.Header().Set("X-Chat-Last-Given", fmt.Sprint(list[len(list)-1].ID))

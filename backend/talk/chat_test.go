@@ -147,3 +147,16 @@ func (s *site) UnreadCountIsNeverNegative(t *testing.T) {
 	}))
 	Like(t, c.seenBy(alice), `{"unreadMessages":0}`)
 }
+
+func (s *site) LongMessagesCutAPageShort(t *testing.T) {
+	alice := s.user("alice")
+	c := create(alice, 2)
+	for range 10 {
+		c.say(alice, strings.Repeat("😀", 32000))
+	}
+	page := alice.Do("GET"+c.chat, "")
+	if count := len(page.Data().([]any)); count != 9 {
+		t.Errorf("a page of %d messages", count)
+	}
+	Like(t, alice.Expect(200, "GET"+c.chat+"?lastKnownMessageId="+page.Header.Get("X-Chat-Last-Given"), ""), `[{"messageType":"comment"},{"messageType":"system"}]`)
+}

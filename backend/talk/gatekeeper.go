@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"net/http"
-	"slices"
 	"strings"
 
 	"switchboard/internal/account"
@@ -12,8 +11,6 @@ import (
 	"switchboard/ocs"
 	"switchboard/signaling"
 )
-
-const maxPingEntries = 200
 
 func denial(code, message string) any {
 	return signaling.BackendReply{Type: signaling.TypeError, Error: &signaling.Error{Code: code, Message: message}}
@@ -36,7 +33,7 @@ func (s *Service) answerSignaling(r *ocs.Request) (reply ocs.Reply, err error) {
 	case request.Type == "room" && request.Room != nil:
 		reply.Data, err = s.enterOrLeave(ctx, request.Room)
 	case request.Type == "ping" && request.Ping != nil:
-		reply.Data, err = roomReply(request.Ping.RoomID), s.ping(ctx, request.Ping.Entries)
+		reply.Data, err = roomReply(request.Ping.RoomID), s.ping(ctx, request.Ping)
 	default:
 		reply.Data = denial("unknown_type", "This backend does not take that type of request.")
 	}
@@ -95,16 +92,26 @@ func (s *Service) enterOrLeave(ctx context.Context, request *signaling.JoinReque
 	return answer, err
 }
 
-func (s *Service) ping(ctx context.Context, entries []signaling.PingEntry) error {
-	now := s.clock.Now().Unix()
-	return s.config.DB.WriteSeparately(ctx, func(q *database.Queries) error {
-		for _, entry := range slices.DeleteFunc(entries, func(e signaling.PingEntry) bool { return strings.ContainsRune(e.SessionID, 0) }) {
-			touch(q, entry.SessionID, now)
+// ping also repeats the disinvite of someone who was removed, but is still there.
+func (s *Service) ping(ctx context.Context, request *signaling.PingRequest) error {
+	return s.stage(ctx, s.config.DB.WriteSeparately, func(c *scene) error {
+		var removed []signaling.ID
+		c.room = findRoom(c.q, strings.ReplaceAll(request.RoomID, "\x00", ""))
+		for _, entry := range request.Entries {
+			if strings.ContainsRune(entry.SessionID+entry.UserID, 0) || touch(c.q, entry.SessionID, c.now) {
+				continue
+			}
+			if c.room != nil && c.findAttendee(actorUsers, entry.UserID) == nil {
+				removed = append(removed, signaling.ID(entry.SessionID))
+			}
+		}
+		if len(removed) > 0 {
+			c.emit(signaling.RoomRequest{Type: "disinvite", Disinvite: &signaling.Invitation{SessionIDs: removed}})
 		}
 		return nil
 	})
 }
 
-func touch(q *database.Queries, sessionID string, now int64) {
-	q.Exec(`UPDATE room_sessions SET last_ping = $2 WHERE id = $1`, sessionID, now)
+func touch(q *database.Queries, sessionID string, now int64) (exists bool) {
+	return database.Value[string](q, `UPDATE room_sessions SET last_ping = $2 WHERE id = $1 RETURNING id`, sessionID, now) != ""
 }

@@ -48,6 +48,13 @@ func (m *message) fields() []any {
 		(*[]byte)(&m.MessageParameters), &m.SystemMessage, &m.ReferenceID, &m.parentID}
 }
 
+func (m *message) textBytes() int {
+	if m == nil {
+		return 0
+	}
+	return len(m.Message) + len(m.MessageParameters) + m.Parent.textBytes()
+}
+
 func (m *message) complete(token string) {
 	m.Token, m.MessageType, m.IsReplyable = token, "system", m.SystemMessage == ""
 	if m.IsReplyable {

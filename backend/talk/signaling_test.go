@@ -7,7 +7,9 @@ import (
 	"testing"
 	"time"
 
+	"switchboard/internal/database"
 	. "switchboard/internal/testkit"
+	"switchboard/signaling"
 )
 
 func (s *site) sayHello(hello Object) Object {
@@ -81,4 +83,24 @@ func (s *site) RemovedGuestCannotStayUnderAnotherSessionID(t *testing.T) {
 	inside.SkipTo(`{"error":{"code":"already_joined"}}`)
 	alice.Expect(200, "DELETE"+c.room+"/attendees", c.naming(guest))
 	inside.SkipTo(`{"event":{"type":"disinvite"}}`)
+}
+
+func (s *site) PingRepairsALostDisinvite(t *testing.T) {
+	alice, guest := s.user("alice"), s.stranger()
+	c := create(alice, 3)
+	stays, goes := alice.Enter(c.token), guest.Enter(c.token)
+	ping := JSON(Object{"type": "ping", "ping": Object{"roomid": c.token, "entries": []Object{
+		{"userid": "alice", "sessionid": Text(c.seenBy(alice), "sessionId")}, {"sessionid": Text(c.seenBy(guest), "sessionId")},
+	}}})
+	Must(0, s.db.Write(t.Context(), func(q *database.Queries) error {
+		q.Exec(`DELETE FROM attendees WHERE actor_type = 'guests'`)
+		return nil
+	}))
+	server := s.stranger()
+	random, checksum := signaling.Sign(secret, []byte(ping))
+	server.Header.Set(signaling.HeaderRandom, random)
+	server.Header.Set(signaling.HeaderChecksum, checksum)
+	server.Expect(200, "POST /v3/signaling/backend", ping)
+	goes.SkipTo(`{"event":{"type":"disinvite"}}`)
+	stays.SkipTo(`{"event":{"leave":[%q]}}`, goes.SessionID)
 }

@@ -10,6 +10,7 @@ import (
 	"log/slog"
 	"net/http"
 	"sync"
+	"time"
 
 	"switchboard/internal/account"
 	"switchboard/internal/clock"
@@ -51,10 +52,11 @@ type Service struct {
 	client *http.Client
 	nudges nudges
 
-	evicting sync.Mutex
-	running  sync.WaitGroup
-	ctx      context.Context // ends with Close
-	cancel   context.CancelFunc
+	lastOutage time.Time // the sweep's own
+	evicting   sync.Mutex
+	running    sync.WaitGroup
+	ctx        context.Context // ends with Close
+	cancel     context.CancelFunc
 }
 
 // New returns a service that is ready for Start.
@@ -136,7 +138,7 @@ func (s *Service) capabilities(r *ocs.Request) map[string]any {
 			"chat":          map[string]any{"max-length": maxMessageLength},
 			"call":          map[string]any{"enabled": true},
 			"conversations": map[string]any{"can-create": r.Login != nil},
-			"signaling":     map[string]any{"hello-v2-token-key": s.keys.publicPEM, "session-ping-limit": maxPingEntries},
+			"signaling":     map[string]any{"hello-v2-token-key": s.keys.publicPEM},
 		},
 	}}
 }

@@ -35,8 +35,16 @@ func (s *Service) report(work string, err error) {
 	}
 }
 
+// sweep waits after an outage, during which no ping could be noted.
 func (s *Service) sweep() {
-	s.report("ending silent sessions", s.endSessions(`AND s.last_ping < $2`, s.clock.Now().Add(-sessionTimeout).Unix()))
+	now := s.clock.Now()
+	err := s.config.DB.Ping(s.ctx)
+	if err == nil && now.Sub(s.lastOutage) > 3*sweepInterval {
+		err = s.endSessions(`AND s.last_ping < $2`, now.Add(-sessionTimeout).Unix())
+	}
+	if s.report("ending silent sessions", err); err != nil {
+		s.lastOutage = s.clock.Now()
+	}
 }
 
 // endSessions ends the sessions, in any room, that fit a condition with the placeholder $2.

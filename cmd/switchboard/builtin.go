@@ -97,7 +97,7 @@ func addFirstAdmin(ctx context.Context, accounts *account.Accounts, password str
 	}
 	added, err := accounts.AddFirstAdmin(ctx, password)
 	if err != nil {
-		return fmt.Errorf("the account %s cannot be made from SWITCHBOARD_ADMIN_PASSWORD: %w", account.Admin, err)
+		return fmt.Errorf("the account %s cannot be made: %w", account.Admin, err)
 	}
 	if added && !chosen {
 		fmt.Fprintf(stdout, "Sign in as %s with the password %s (shown only this once)\n", account.Admin, password)

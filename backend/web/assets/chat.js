@@ -58,14 +58,13 @@ export class Chat {
   #update = coalesced(async () => {
     if (this.#visit.signal.aborted) return;
     if (!this.#loaded) return this.#loadOlder();
-    for (let more = true; more; ) {
+    for (;;) {
       const messages = await this.#fetch({ lookIntoFuture: 1, timeout: 0, lastKnownMessageId: this.#newest?.id ?? 0 });
       if (messages.length === 0) break;
       this.#log.append(...this.#elements(messages, this.#newest));
       this.#newest = messages.at(-1);
       if (this.#following) this.#follow();
       else this.#jump.hidden = false;
-      more = messages.length === pageSize;
     }
     this.#markRead();
   });
@@ -82,7 +81,7 @@ export class Chat {
       this.#oldest = messages[0] ?? this.#oldest;
       this.#newest ??= messages.at(-1);
       this.#loaded = true;
-      this.#hasOlder = messages.length === pageSize;
+      this.#hasOlder = messages.length > 0 && messages[0].systemMessage !== "conversation_created"; // long messages cut a page short
       fill(this.#top, this.#hasOlder ? button("Show earlier messages", () => this.#loadOlder()) : "This is the start of the conversation.");
       if (this.#following) this.#follow();
       else this.#scroller.scrollTop = this.#scroller.scrollHeight - fromBottom;

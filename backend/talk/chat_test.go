@@ -160,3 +160,22 @@ func (s *site) LongMessagesCutAPageShort(t *testing.T) {
 	}
 	Like(t, alice.Expect(200, "GET"+c.chat+"?lastKnownMessageId="+page.Header.Get("X-Chat-Last-Given"), ""), `[{"messageType":"comment"},{"messageType":"system"}]`)
 }
+
+func (s *site) EventsKeepTheOrderOfCommits(t *testing.T) {
+	alice := s.user("alice")
+	c := create(alice, 2)
+	hello := alice.TalkHello("2.0")
+	hello["features"] = []string{"chat-relay"}
+	client := NewClient(t, new(Names), Must(OpenWebSocket(s.url, nil)))
+	client.Hello("", hello)
+	client.Send(`{"type":"room","room":{"roomid":%q,"sessionid":%q}}`, c.token, Text(alice.Expect(200, "POST"+c.active, ""), "sessionId"))
+	client.SkipTo(`{"type":"room"}`)
+	var writing sync.WaitGroup
+	defer writing.Wait()
+	for range 40 {
+		writing.Go(func() { alice.Do("POST"+c.chat, `{"message":"x"}`) })
+	}
+	for i := range 40 {
+		Like(t, client.SkipTo(`{"event":{"type":"message"}}`), `{"event":{"message":{"data":{"chat":{"comment":{"id":%d}}}}}}`, i+2)
+	}
+}

@@ -58,10 +58,17 @@ func refuse(code int, message string) (ocs.Reply, error) {
 // stage runs work, and then announces what it has done.
 func (s *Service) stage(ctx context.Context, run runner, work func(*scene) error) error {
 	c := &scene{Service: s}
-	if err := run(ctx, func(q *database.Queries) error {
+	awaitTurn, endTurn := func() {}, func() {}
+	err := run(ctx, func(q *database.Queries) error {
 		c.q, c.now = q, s.clock.Now().Unix()
-		return work(c)
-	}); err != nil {
+		err := work(c)
+		if err == nil && len(c.events) > 0 {
+			awaitTurn, endTurn = s.turns.take(c.room.token)
+		}
+		return err
+	})
+	defer endTurn()
+	if awaitTurn(); err != nil {
 		return err
 	}
 	for _, event := range c.events {

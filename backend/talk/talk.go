@@ -51,6 +51,7 @@ type Service struct {
 	hash   string // changes with anything that clients cache
 	client *http.Client
 	nudges nudges
+	turns  turns
 
 	lastOutage time.Time // the sweep's own
 	evicting   sync.Mutex

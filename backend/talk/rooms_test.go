@@ -181,7 +181,7 @@ func (s *site) Calls(t *testing.T) {
 		`["call_ended","call_left","call_started","call_ended_everyone","call_left","call_joined","call_started"]`)
 }
 
-func (s *site) GuestCannotDemoteTheLastModerator(t *testing.T) {
+func (s *site) GuestCannotDemoteTheLastModerator(*testing.T) {
 	alice, bob, guest := s.user("alice"), s.user("bob"), s.stranger()
 	c := create(alice, 3, bob)
 	guest.Expect(200, "POST"+c.active, "")

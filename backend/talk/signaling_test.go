@@ -75,7 +75,7 @@ func (s *site) RevokingEndsLiveSessions(t *testing.T) {
 	Like(t, s.sayHello(NewCaller(t, s.url, "reset", "another password").TalkHello("2.0")), `{"hello":{"userid":"reset"}}`)
 }
 
-func (s *site) RemovedGuestCannotStayUnderAnotherSessionID(t *testing.T) {
+func (s *site) RemovedGuestCannotStayUnderAnotherSessionID(*testing.T) {
 	alice, guest := s.user("alice"), s.stranger()
 	c := create(alice, 3)
 	inside := guest.Enter(c.token)

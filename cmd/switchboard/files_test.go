@@ -61,7 +61,7 @@ func (s *installation) RcloneCopiesATreeUpAndBack(t *testing.T) {
 	}
 }
 
-func (s *installation) FilesKeepTheirIdsAndNames(t *testing.T) {
+func (s *installation) FilesKeepTheirIDsAndNames(t *testing.T) {
 	c := s.admin
 	c.Expect(201, "MKCOL"+home+"folder", "")
 	put := c.Do("PUT"+home+"folder/u%CC%88.html", "<script>alert(1)</script>")

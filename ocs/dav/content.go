@@ -1,6 +1,7 @@
 package dav
 
 import (
+	"errors"
 	"io"
 	"mime"
 	"net/http"
@@ -28,7 +29,7 @@ func (b patientBody) Read(data []byte) (int, error) {
 	control, deadline := http.NewResponseController(b.w), time.Now().Add(stallTimeout)
 	_, _ = control.SetReadDeadline(deadline), control.SetWriteDeadline(deadline.Add(stallTimeout))
 	n, err := b.r.Body.Read(data)
-	if err != nil && err != io.EOF {
+	if err != nil && !errors.Is(err, io.EOF) {
 		err = files.Refuse(http.StatusBadRequest, "The body did not arrive whole.")
 	}
 	return n, err

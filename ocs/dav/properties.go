@@ -118,7 +118,7 @@ func (c *call) findProperties() error {
 	}
 	l.out = c.beginMultistatus()
 	if err := l.list([]*files.Item{item}, depth); err != nil {
-		c.explain(err)
+		_ = c.explain(err)          // for the log
 		panic(http.ErrAbortHandler) // a sync client would take a short list for deletions
 	}
 	l.out.end()

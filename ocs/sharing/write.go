@@ -194,9 +194,9 @@ func (s *Service) update(r *ocs.Request) (ocs.Reply, error) {
 
 func (c *call) remove() (ocs.Reply, error) {
 	switch share, n, err := c.named(); {
-	case err != nil && !c.r.IsDraft():
-		return ocs.Reply{}, err
+	case share == nil && c.r.IsDraft(): // gone already
 	case err != nil:
+		return ocs.Reply{}, err
 	case c.controls(share, n):
 		c.record(share, n, "unshared", "stopped sharing")
 		c.DeleteShare(share)

@@ -111,6 +111,14 @@ func (s *installation) UploadsAreWholeAndWithinQuota(t *testing.T) {
 	Like(t, c.Expect(200, "GET"+cloudAPI+"/user", ""), `{"quota":{"used":8,"free":2,"total":10,"relative":80}}`)
 }
 
+func (s *installation) RelativeDestinationIsRefused(t *testing.T) {
+	s.admin.Expect(201, "PUT"+home+"file", "text")
+	for _, destination := range []string{"admin/x", "admin/a name that is longer than the root"} {
+		with(s.admin, "Destination", destination).Expect(403, "MOVE"+home+"file", "")
+	}
+	Equal(t, entries(s.admin, home), `["file"]`)
+}
+
 type zeros struct{}
 
 func (zeros) Read(p []byte) (int, error) { return len(p), nil }

@@ -144,7 +144,7 @@ func (c *call) locate(path string) (root string, names []string, err error) {
 		root = publicRoot
 	case c.user != "" && below(legacyRoot):
 		root = legacyRoot
-	case c.user != "" && account.Fold(named) == account.Fold(c.user):
+	case c.user != "" && strings.HasPrefix(path, filesRoot) && account.Fold(named) == account.Fold(c.user):
 		root = filesRoot + named
 	case below("/remote.php/dav/uploads") || c.r.Method == "SEARCH":
 		return "", nil, errUnsupported()

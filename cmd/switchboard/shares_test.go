@@ -92,6 +92,18 @@ func (s *installation) LinkOpensInABrowser(t *testing.T) {
 	browser.Expect(404, "GET"+page, "")
 }
 
+func (s *installation) ShareDoesNotTakeAFreedName(t *testing.T) {
+	owner, bob := s.admin, s.user("bob")
+	for name, method := range map[string]string{"a": "DELETE", "b": "MOVE"} {
+		owner.Expect(201, "PUT"+home+name, "the owner's")
+		bob.Expect(201, "PUT"+home+name, "private")
+		share(owner, name, 0, "bob", 3)
+		with(bob, "Destination", "/remote.php/webdav/backup").Do(method+home+name, "")
+		bob.Expect(201, "PUT"+home+name, "private")
+		HasText(t, bob.Do("GET"+home+name+"%20(2)", "").Body, "the owner's")
+	}
+}
+
 func TestFederatedShareFromOfferToUnshare(t *testing.T) {
 	t.Parallel()
 	here, there := FreeAddress(), FreeAddress()

@@ -95,6 +95,7 @@ func (t *Tx) MakeFolder(at Place) (*Node, error) {
 
 // Remove deletes an item. Of a share itself, it only takes the share out of the viewer's tree.
 func (t *Tx) Remove(item *Item) error {
+	t.pinMounts(item)
 	switch {
 	case item.IsTop():
 		return Refuse(http.StatusForbidden, "The top cannot be deleted.")
@@ -134,6 +135,7 @@ func (t *Tx) makeWay(source *Item, to Place) error {
 
 // Move keeps the item's id and its shares. Of a share itself, it only changes the viewer's name for it.
 func (t *Tx) Move(source *Item, to Place) (*Node, error) {
+	t.pinMounts(source)
 	if source.Mounted != nil {
 		if to.Folder == nil || !to.Folder.IsTop() || to.Item != nil {
 			return nil, Refuse(http.StatusForbidden, "A share can be given a free name, but stays at the top.")

@@ -145,6 +145,21 @@ func (t *Tx) Mounts(folder *Item) (mounts []*Item) {
 	return mounts
 }
 
+// pinMounts keeps a numbered share from taking the name that an item is about to give up.
+// Otherwise the viewer's next upload under that name would replace someone else's file.
+func (t *Tx) pinMounts(leaving *Item) {
+	if leaving.Viewer == "" || path.Dir(leaving.Path) != "/" {
+		return
+	}
+	for _, mount := range t.Mounts(t.Home(leaving.Viewer)) {
+		for _, s := range mount.Mounted {
+			if name := mount.Path[1:]; name != mount.Name {
+				t.nameMount(s, leaving.Viewer, name)
+			}
+		}
+	}
+}
+
 // Version is an item's entity tag. That of a user's tree also covers what is shared with them.
 func (t *Tx) Version(item *Item) string {
 	tag := item.ETag

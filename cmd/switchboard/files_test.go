@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"crypto/rand"
 	"fmt"
 	"io"
 	"io/fs"
@@ -117,6 +118,21 @@ func (s *installation) RelativeDestinationIsRefused(t *testing.T) {
 		with(s.admin, "Destination", destination).Expect(403, "MOVE"+home+"file", "")
 	}
 	Equal(t, entries(s.admin, home), `["file"]`)
+}
+
+const setProperty = `<d:propertyupdate xmlns:d="DAV:" xmlns:x="%s"><d:set><d:prop>%s</d:prop></d:set></d:propertyupdate>`
+
+func (s *installation) PropertiesAreBoundedBeforeTheyAreStored(t *testing.T) {
+	var long string // random, as PostgreSQL compresses what it indexes
+	for range 1000 {
+		long += rand.Text()
+	}
+	s.admin.Expect(507, "PROPPATCH"+home, setProperty, long, "<x:a/>")
+	before := s.process.residentKiB()
+	s.admin.Expect(507, "PROPPATCH"+home, setProperty, long, "<a>"+strings.Repeat("<x:a/>", 6000)+"</a>")
+	if added := s.process.residentKiB() - before; added > 100<<10 {
+		t.Errorf("one request added %.0f KiB", added)
+	}
 }
 
 type zeros struct{}

@@ -13,6 +13,7 @@ import (
 const (
 	collection       = "<d:collection/>"
 	maxPropertyBytes = 64 << 10 // of all that clients store on one node
+	maxPropertyName  = 1000     // with its namespace; PostgreSQL cannot index a much longer one
 )
 
 func (c *call) globalID(n *files.Node) string { return fmt.Sprintf("%08d%s", n.ID, c.Instance) }
@@ -165,7 +166,7 @@ func (c *call) patchProperties() error {
 		} else if err := item.Require(files.Update); err != nil {
 			return err
 		}
-		live := c.liveProperties(item, facts{})
+		live, size := c.liveProperties(item, facts{}), 0
 		for _, step := range request.elements() {
 			for _, e := range step.find("prop").elements() {
 				p := files.Property{Namespace: e.Name.Space, Name: e.Name.Local}
@@ -177,6 +178,9 @@ func (c *call) patchProperties() error {
 				var value strings.Builder
 				e.writeInner(&value)
 				p.XML = value.String()
+				if size += len(p.XML); size > maxPropertyBytes || len(p.Namespace)+len(p.Name) > maxPropertyName {
+					return errTooLarge()
+				}
 				t.SetProperty(item.Node, p, step.Name.Local == "remove")
 			}
 		}
@@ -204,12 +208,16 @@ func firstRefusal(err error, message string) error {
 	return files.Refuse(http.StatusBadRequest, "%s", message)
 }
 
+func errTooLarge() error {
+	return files.Refuse(http.StatusInsufficientStorage, "A file's properties may have %d bytes in all, and a name %d.", maxPropertyBytes, maxPropertyName)
+}
+
 func checkSize(stored []*files.Property) error {
 	size := 0
 	for _, p := range stored {
 		size += len(p.Namespace) + len(p.Name) + len(p.XML)
-		if size > maxPropertyBytes || len(p.Namespace)+len(p.Name) > 1000 {
-			return files.Refuse(http.StatusInsufficientStorage, "A file's properties may have %d bytes in all, and a name 1000.", maxPropertyBytes)
+		if size > maxPropertyBytes {
+			return errTooLarge()
 		}
 	}
 	return nil

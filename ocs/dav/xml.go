@@ -97,15 +97,21 @@ func (e *element) elements() (found []*element) {
 	return found
 }
 
-// writeInner writes the content so that it means the same in any document.
+// writeInner writes the content so that it means the same in any document. That repeats
+// namespaces, so it gives up once the result is too large to store.
 func (e *element) writeInner(w *strings.Builder) {
 	for _, child := range e.children {
+		if w.Len() > maxPropertyBytes {
+			return
+		}
 		if w.WriteString(escape(child.text)); child.Name.Local == "" {
 			continue
 		}
 		fmt.Fprintf(w, `<%s xmlns="%s"`, child.Name.Local, escape(child.Name.Space))
 		for i, a := range child.Attr {
 			switch {
+			case w.Len() > maxPropertyBytes:
+				return
 			case a.Name.Space == "xmlns" || a.Name.Local == "xmlns":
 			case a.Name.Space == "":
 				fmt.Fprintf(w, ` %s="%s"`, a.Name.Local, escape(a.Value))

@@ -135,6 +135,13 @@ func (s *installation) PropertiesAreBoundedBeforeTheyAreStored(t *testing.T) {
 	}
 }
 
+func (s *installation) MalformedPropertiesAreRefused(*testing.T) {
+	for _, property := range []string{`<x:1/>`, `<x:/>`, `<xml:a/>`, `<a><b c="1" c="2"/></a>`, `<a><b x:-="1"/></a>`} {
+		s.admin.Expect(400, "PROPPATCH"+home, setProperty, "urn:x", property)
+	}
+	s.admin.Expect(207, "PROPPATCH"+home, setProperty, "urn:x", `<x:é><_b c="1" x:c="2" xml:lang="en"/></x:é>`)
+}
+
 type zeros struct{}
 
 func (zeros) Read(p []byte) (int, error) { return len(p), nil }

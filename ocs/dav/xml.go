@@ -10,6 +10,8 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
+	"unicode"
+	"unicode/utf8"
 
 	"switchboard/internal/files"
 )
@@ -18,6 +20,8 @@ const (
 	spaceDAV       = "DAV:"
 	spaceOwncloud  = "http://owncloud.org/ns"
 	spaceNextcloud = "http://nextcloud.org/ns"
+	spaceXML       = "http://www.w3.org/XML/1998/namespace"
+	spaceXMLNS     = "http://www.w3.org/2000/xmlns/"
 	xmlType        = "application/xml; charset=utf-8"
 	maxXMLBytes    = 64 << 10
 )
@@ -62,10 +66,8 @@ func (e *element) readChildren(decoder *xml.Decoder) error {
 		case xml.CharData:
 			e.children = append(e.children, &element{text: string(token)})
 		case xml.StartElement:
-			for _, attribute := range token.Attr {
-				if attribute.Name.Space == "xmlns" && attribute.Value == "" {
-					return errors.New("a prefix is bound to nothing")
-				}
+			if !wellFormed(token) {
+				return errors.New("a malformed tag")
 			}
 			child := &element{StartElement: token.Copy()}
 			e.children = append(e.children, child)
@@ -74,6 +76,23 @@ func (e *element) readChildren(decoder *xml.Decoder) error {
 			}
 		}
 	}
+}
+
+// wellFormed checks what encoding/xml lets pass. Once stored, it would make a listing unreadable for everyone.
+func wellFormed(tag xml.StartElement) bool {
+	seen := map[xml.Name]bool{}
+	for _, a := range tag.Attr {
+		if seen[a.Name] || !isLocalName(a.Name.Local) || a.Name.Space == spaceXMLNS || (a.Name.Space == "xmlns" && a.Value == "") {
+			return false
+		}
+		seen[a.Name] = true
+	}
+	return isLocalName(tag.Name.Local) && tag.Name.Space != spaceXML && tag.Name.Space != spaceXMLNS
+}
+
+func isLocalName(name string) bool {
+	first, _ := utf8.DecodeRuneInString(name)
+	return (first == '_' || unicode.IsLetter(first)) && !strings.Contains(name, ":")
 }
 
 func (e *element) find(name string) *element {
@@ -115,7 +134,7 @@ func (e *element) writeInner(w *strings.Builder) {
 			case a.Name.Space == "xmlns" || a.Name.Local == "xmlns":
 			case a.Name.Space == "":
 				fmt.Fprintf(w, ` %s="%s"`, a.Name.Local, escape(a.Value))
-			case a.Name.Space == "http://www.w3.org/XML/1998/namespace":
+			case a.Name.Space == spaceXML:
 				fmt.Fprintf(w, ` xml:%s="%s"`, a.Name.Local, escape(a.Value))
 			default:
 				fmt.Fprintf(w, ` xmlns:a%d="%s" a%[1]d:%[3]s="%s"`, i, escape(a.Name.Space), a.Name.Local, escape(a.Value))

@@ -141,6 +141,8 @@ func TestFederatedShareFromOfferToUnshare(t *testing.T) {
 	Equal(t, entries(bob, home), `["d/"]`)
 	Equal(t, entries(bob, home+"d"), `["a b"]`)
 	HasText(t, bob.Do("GET"+home+"d/a%20b", "").Body, "from afar")
+	with(bob, "Range", "bytes=5-").Expect(206, "GET"+home+"d/a%20b", "")
+	with(with(bob, "Range", "bytes=5-"), "If-Range", `"stale"`).Expect(200, "GET"+home+"d/a%20b", "")
 	bob.Expect(403, "PUT"+home+"d/new", "")
 
 	sender.Kill()

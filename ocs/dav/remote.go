@@ -36,7 +36,7 @@ func (c *call) askPeer(ctx context.Context, item *files.Item, method string, hea
 }
 
 func (c *call) downloadRemote(item *files.Item) error {
-	response, err := c.askPeer(c.r.Context(), item, c.r.Method, http.Header{"Range": c.r.Header["Range"]})
+	response, err := c.askPeer(c.r.Context(), item, c.r.Method, http.Header{"Range": c.r.Header["Range"], "If-Range": c.r.Header["If-Range"]})
 	if err != nil {
 		return err
 	}

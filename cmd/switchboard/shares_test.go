@@ -144,6 +144,7 @@ func TestFederatedShareFromOfferToUnshare(t *testing.T) {
 	with(bob, "Range", "bytes=5-").Expect(206, "GET"+home+"d/a%20b", "")
 	with(with(bob, "Range", "bytes=5-"), "If-Range", `"stale"`).Expect(200, "GET"+home+"d/a%20b", "")
 	bob.Expect(403, "PUT"+home+"d/new", "")
+	bob.Expect(403, "MKCOL"+home+"d/new", "")
 
 	sender.Kill()
 	Equal(t, entries(bob, home), `["d/"]`)

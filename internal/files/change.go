@@ -84,6 +84,9 @@ func (t *Tx) add(at Place, n *Node) *Node {
 
 // MakeFolder makes an empty one.
 func (t *Tx) MakeFolder(at Place) (*Node, error) {
+	if at.Folder != nil && at.Folder.Remote != nil { // where every name seems taken
+		return nil, at.Folder.Require(Create)
+	}
 	if at.Item != nil {
 		return nil, Refuse(http.StatusMethodNotAllowed, "Something has this name already.")
 	}

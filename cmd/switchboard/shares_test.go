@@ -104,6 +104,11 @@ func (s *installation) ShareDoesNotTakeAFreedName(t *testing.T) {
 	}
 }
 
+func (s *installation) OverlongRemoteUserIsRefused(*testing.T) {
+	s.admin.Expect(201, "PUT"+home+"file", "")
+	s.admin.Expect(404, "POST"+sharesAPI, `{"path":"file","shareType":6,"shareWith":"%s@127.0.0.1:1"}`, strings.Repeat("n", 256))
+}
+
 func TestFederatedShareFromOfferToUnshare(t *testing.T) {
 	t.Parallel()
 	here, there := FreeAddress(), FreeAddress()

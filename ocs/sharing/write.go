@@ -6,6 +6,7 @@ import (
 	"math"
 	"net/http"
 	"slices"
+	"strings"
 	"time"
 	"unicode/utf8"
 
@@ -90,6 +91,9 @@ func (c *call) address(share *files.Share, n *files.Node) (to *peer, err error) 
 	case files.ToPeer:
 		if to, share.Recipient = c.findCloudID(named); to == nil || c.Off(apps.Federation) {
 			return nil, ocs.Errorf(http.StatusForbidden, "Write user@server, for a server that the operator has listed in [builtin] peers.")
+		}
+		if strings.LastIndex(share.Recipient, "@") > maxOfferField {
+			return nil, ocs.Errorf(http.StatusNotFound, "A user's id has at most %d bytes.", maxOfferField)
 		}
 		share.Token = rand.Text()
 	default:

@@ -109,6 +109,14 @@ func (s *installation) OverlongRemoteUserIsRefused(*testing.T) {
 	s.admin.Expect(404, "POST"+sharesAPI, `{"path":"file","shareType":6,"shareWith":"%s@127.0.0.1:1"}`, strings.Repeat("n", 256))
 }
 
+func (s *installation) NumberedShareKeepsAValidName(t *testing.T) {
+	owner, bob, name := s.admin, s.user("bob"), strings.Repeat("n", 251)+".txt"
+	owner.Expect(201, "PUT"+home+name, "shared")
+	bob.Expect(201, "PUT"+home+name, "own")
+	share(owner, name, 0, "bob", 1)
+	HasText(t, bob.Do("GET"+home+name[:247]+"%20(2).txt", "").Body, "shared")
+}
+
 func TestFederatedShareFromOfferToUnshare(t *testing.T) {
 	t.Parallel()
 	here, there := FreeAddress(), FreeAddress()

@@ -117,8 +117,7 @@ func (t *Tx) Mounts(folder *Item) (mounts []*Item) {
 		mount := &Item{Node: n, Viewer: folder.Viewer, Foreign: true, Path: "/" + wanted}
 		taken := func(other *Item) bool { return other.Path == mount.Path }
 		for i := 2; slices.ContainsFunc(mounts, taken) || t.node(`n.parent_id = $1 AND n.name = $2`, folder.ID, mount.Path[1:]) != nil; i++ {
-			stem := strings.TrimSuffix(wanted, path.Ext(wanted))
-			mount.Path = fmt.Sprintf("/%s (%d)%s", stem, i, wanted[len(stem):])
+			mount.Path = "/" + numbered(wanted, i)
 		}
 		mounts = append(mounts, mount)
 		return mount
@@ -143,6 +142,16 @@ func (t *Tx) Mounts(folder *Item) (mounts []*Item) {
 		}
 	}
 	return mounts
+}
+
+// numbered shortens a name where the number would make it too long to ask for.
+func numbered(name string, number int) string {
+	stem := strings.TrimSuffix(name, path.Ext(name))
+	end := fmt.Sprintf(" (%d)%s", number, name[len(stem):])
+	if len(end) > maxNameBytes {
+		stem, end = name, fmt.Sprintf(" (%d)", number)
+	}
+	return strings.ToValidUTF8(stem[:min(len(stem), maxNameBytes-len(end))], "") + end
 }
 
 // pinMounts keeps a numbered share from taking the name that an item is about to give up.

@@ -158,6 +158,11 @@ func TestFederatedShareFromOfferToUnshare(t *testing.T) {
 	with(with(bob, "Range", "bytes=5-"), "If-Range", `"stale"`).Expect(200, "GET"+home+"d/a%20b", "")
 	bob.Expect(403, "PUT"+home+"d/new", "")
 	bob.Expect(403, "MKCOL"+home+"d/new", "")
+	top := func() string { return with(bob, "Depth", "0").Do("PROPFIND"+home, "").Body }
+	before := top()
+	if owner.Expect(201, "MKCOL"+home+"d/inner", ""); top() == before {
+		t.Errorf("the top's tag has not changed: %s", before)
+	}
 
 	sender.Kill()
 	Equal(t, entries(bob, home), `["d/"]`)

@@ -65,6 +65,7 @@ type listing struct {
 	out       multistatus
 	wanted    []*element // nil for all
 	namesOnly bool
+	glances   map[int64]remoteEntry // by share
 }
 
 func (l *listing) write(item *files.Item, f facts, stored []*files.Property) {
@@ -113,7 +114,7 @@ func (c *call) findProperties() error {
 	}); err != nil {
 		return err
 	}
-	l := &listing{call: c, wanted: request.find("prop").elements(), namesOnly: request.find("propname") != nil}
+	l := &listing{call: c, wanted: request.find("prop").elements(), namesOnly: request.find("propname") != nil, glances: map[int64]remoteEntry{}}
 	if item.Remote != nil {
 		return l.listRemote(item, depth)
 	}
@@ -130,19 +131,25 @@ func (c *call) findProperties() error {
 func (l *listing) list(items []*files.Item, depth int) error {
 	for _, item := range items {
 		if item.Remote != nil {
-			l.writeMount(item)
+			l.writeRemote(item, l.glances[item.Remote.ID])
 			continue
 		}
 		f := facts{item.IsFolder(), item.Size, time.Unix(item.Modified, 0).UTC().Format(http.TimeFormat), "", item.MediaType(), l.globalID(item.Node)}
 		var stored []*files.Property
-		var children []*files.Item
+		var children, mounts []*files.Item
 		if err := l.Files.Read(l.r.Context(), func(t *files.Tx) error {
 			if f.etag, stored = t.Version(item), t.Properties(item.Node); depth != 0 && f.folder {
 				children = t.Children(item)
+				mounts = children
+			} else {
+				mounts = t.Mounts(item)
 			}
 			return l.r.Context().Err()
 		}); err != nil {
 			return err
+		}
+		if item.IsTop() {
+			f.etag = l.glanceAt(mounts, f.etag)
 		}
 		l.write(item, f, stored)
 		if err := l.list(children, depth-1); err != nil {

@@ -10,6 +10,7 @@ import (
 	"net/url"
 	"path"
 	"strings"
+	"sync"
 	"time"
 
 	"switchboard/internal/files"
@@ -87,8 +88,27 @@ func (l *listing) writeRemote(item *files.Item, e remoteEntry) {
 	l.write(item, facts{e.Collection != nil, e.Length, e.Modified, e.ETag, e.MediaType, id}, nil)
 }
 
-// writeMount lists a share even while its server is down, or sync clients would delete their copy.
-func (l *listing) writeMount(item *files.Item) {
+// glanceAt asks for all of the peers' shares at once, and returns a tag that also covers them.
+func (l *listing) glanceAt(mounts []*files.Item, tag string) string {
+	entries := make([]remoteEntry, len(mounts))
+	var asking sync.WaitGroup
+	for i, mount := range mounts {
+		if mount.Remote != nil {
+			asking.Go(func() { entries[i] = l.glance(mount) })
+		}
+	}
+	asking.Wait()
+	for i, mount := range mounts {
+		if mount.Remote != nil {
+			l.glances[mount.Remote.ID] = entries[i]
+			tag = fmt.Sprintf(`"%.10x"`, sha256.Sum256([]byte(tag+entries[i].ETag)))
+		}
+	}
+	return tag
+}
+
+// glance describes a share even while its server is down, or sync clients would delete their copy.
+func (l *listing) glance(item *files.Item) remoteEntry {
 	entries, err := l.fetchEntries(item, 0, glanceTimeout)
 	if err != nil {
 		entries = []remoteEntry{{ETag: `"unreachable"`, Modified: time.Unix(0, 0).UTC().Format(http.TimeFormat)}}
@@ -101,7 +121,7 @@ func (l *listing) writeMount(item *files.Item) {
 			return nil
 		})
 	}
-	l.writeRemote(item, entries[0])
+	return entries[0]
 }
 
 func (l *listing) listRemote(item *files.Item, depth int) error {

@@ -163,10 +163,15 @@ func TestFederatedShareFromOfferToUnshare(t *testing.T) {
 	if owner.Expect(201, "MKCOL"+home+"d/inner", ""); top() == before {
 		t.Errorf("the top's tag has not changed: %s", before)
 	}
+	owner.Expect(201, "PUT"+home+"d/inner/deep", "")
+	for _, start := range []string{"", "d"} {
+		HasText(t, with(bob, "Depth", "infinity").Do("PROPFIND"+home+start, "").Body, "/d/inner/deep<")
+	}
 
 	sender.Kill()
 	Equal(t, entries(bob, home), `["d/"]`)
 	bob.Expect(503, "GET"+home+"d/a%20b", "")
+	bob.Expect(503, "PROPFIND"+home+"d", "")
 	sender.start()
 	sender.admin.Expect(200, "DELETE"+sharesAPI+"/"+Text(offered, "id"), "")
 	sender.guest(Text(offered, "token"), "").Expect(401, "PROPFIND"+byToken, "")

@@ -116,11 +116,15 @@ func (c *call) findProperties() error {
 	}
 	l := &listing{call: c, wanted: request.find("prop").elements(), namesOnly: request.find("propname") != nil, glances: map[int64]remoteEntry{}}
 	if item.Remote != nil {
-		return l.listRemote(item, depth)
+		err = l.listRemote(item, depth)
+	} else {
+		l.out = c.beginMultistatus()
+		err = l.list([]*files.Item{item}, depth)
 	}
-	l.out = c.beginMultistatus()
-	if err := l.list([]*files.Item{item}, depth); err != nil {
-		_ = c.explain(err)          // for the log
+	if l.out.Writer == nil {
+		return err
+	} else if err != nil {
+		_ = c.explain(err) // for the log
 		panic(http.ErrAbortHandler) // a sync client would take a short list for deletions
 	}
 	l.out.end()
@@ -131,7 +135,9 @@ func (c *call) findProperties() error {
 func (l *listing) list(items []*files.Item, depth int) error {
 	for _, item := range items {
 		if item.Remote != nil {
-			l.writeRemote(item, l.glances[item.Remote.ID])
+			if err := l.descend(item, l.glances[item.Remote.ID], depth); err != nil {
+				return err
+			}
 			continue
 		}
 		f := facts{item.IsFolder(), item.Size, time.Unix(item.Modified, 0).UTC().Format(http.TimeFormat), "", item.MediaType(), l.globalID(item.Node)}

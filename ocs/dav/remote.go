@@ -20,6 +20,7 @@ const (
 	maxRemoteListing = 16 << 20
 	glanceTimeout    = 2 * time.Second // a peer that is down must not hold up its users' own folders
 	listTimeout      = 20 * time.Second
+	unreachable      = `"unreachable"` // the tag of a share whose server is down
 )
 
 func (c *call) askPeer(ctx context.Context, item *files.Item, method string, header http.Header) (*http.Response, error) {
@@ -111,7 +112,7 @@ func (l *listing) glanceAt(mounts []*files.Item, tag string) string {
 func (l *listing) glance(item *files.Item) remoteEntry {
 	entries, err := l.fetchEntries(item, 0, glanceTimeout)
 	if err != nil {
-		entries = []remoteEntry{{ETag: `"unreachable"`, Modified: time.Unix(0, 0).UTC().Format(http.TimeFormat)}}
+		entries = []remoteEntry{{ETag: unreachable, Modified: time.Unix(0, 0).UTC().Format(http.TimeFormat)}}
 		if item.Remote.Folder {
 			entries[0].Collection = &struct{}{}
 		}
@@ -124,24 +125,39 @@ func (l *listing) glance(item *files.Item) remoteEntry {
 	return entries[0]
 }
 
+// listRemote begins the answer, unless that has begun, once the peer has given its own.
 func (l *listing) listRemote(item *files.Item, depth int) error {
-	if depth < 0 {
-		depth = 1
+	step := 1
+	if depth == 0 {
+		step = 0
 	}
-	entries, err := l.fetchEntries(item, depth, listTimeout)
+	entries, err := l.fetchEntries(item, step, listTimeout)
 	if err != nil {
 		return err
 	}
-	l.out = l.beginMultistatus()
+	if l.out.Writer == nil {
+		l.out = l.beginMultistatus()
+	}
 	l.writeRemote(item, entries[0])
 	for _, e := range entries[1:] {
 		name, _ := url.PathUnescape(path.Base(strings.TrimSuffix(e.Href, "/")))
-		if names, err := files.Split(name); err == nil && len(names) == 1 {
-			child := *item
-			child.Path, child.RemotePath = path.Join(item.Path, name), path.Join(item.RemotePath, name)
-			l.writeRemote(&child, e)
+		if names, err := files.Split(name); err != nil || len(names) != 1 {
+			continue
+		}
+		child := *item
+		child.Path, child.RemotePath = path.Join(item.Path, name), path.Join(item.RemotePath, name)
+		if err := l.descend(&child, e, min(depth, 0)); err != nil {
+			return err
 		}
 	}
-	l.out.end()
+	return nil
+}
+
+// descend writes an entry and, if the depth is infinite, what is below it as far as a path can reach.
+func (l *listing) descend(item *files.Item, e remoteEntry, depth int) error {
+	if _, err := files.Split(item.Path); err == nil && depth < 0 && e.Collection != nil && e.ETag != unreachable {
+		return l.listRemote(item, depth)
+	}
+	l.writeRemote(item, e)
 	return nil
 }

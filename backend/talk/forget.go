@@ -43,7 +43,7 @@ func (c *scene) forget(user *account.User) {
 	if a := c.findAttendee(actorUsers, user.ID); a != nil {
 		c.remove(a)
 	}
-	heir := first(c.attendees(`AND a.actor_type = 'users'`))
+	heir := first(c.attendees(`AND a.actor_type = 'users' AND a.role <> $2`, linkUser)) // anyone may have the link
 	switch {
 	case heir == nil:
 		c.room.kind = group

@@ -151,3 +151,13 @@ func (s *installation) DisabledAppIsGoneEverywhere(t *testing.T) {
 	s.admin.Expect(200, "POST"+cloudAPI+"/apps/files_sharing", "")
 	link.Expect(200, "GET"+byToken, "")
 }
+
+func (s *installation) OnlyAnInvitedUserInheritsAConversation(t *testing.T) {
+	owner, stranger := s.user("owner"), s.user("stranger")
+	token := Text(owner.Expect(201, "POST /v4/room", `{"roomType":3,"roomName":"open"}`), "token")
+	stranger.Expect(200, "POST /v4/room/"+token+"/participants/active", "")
+	owner.Expect(200, "POST /v4/room/"+token+"/participants", `{"newParticipant":"admin"}`)
+	s.admin.Expect(200, "DELETE"+cloudAPI+"/users/owner", "")
+	Like(t, stranger.Expect(200, "GET /v4/room/"+token, ""), `{"participantType":5}`)
+	Like(t, s.admin.Expect(200, "GET /v4/room/"+token, ""), `{"participantType":2}`)
+}

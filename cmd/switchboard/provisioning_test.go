@@ -161,3 +161,18 @@ func (s *installation) OnlyAnInvitedUserInheritsAConversation(t *testing.T) {
 	Like(t, stranger.Expect(200, "GET /v4/room/"+token, ""), `{"participantType":5}`)
 	Like(t, s.admin.Expect(200, "GET /v4/room/"+token, ""), `{"participantType":2}`)
 }
+
+func (s *installation) OldPasswordCannotUndoItsReplacement(t *testing.T) {
+	user := s.user("user")
+	user.Expect(200, "GET"+cloudAPI+"/user", "")
+	var statuses [2]int
+	var both sync.WaitGroup
+	for i := range statuses {
+		both.Go(func() {
+			statuses[i] = user.Do("PUT"+cloudAPI+"/users/user", `{"key":"password","value":"password %d"}`, i).Status
+		})
+	}
+	if both.Wait(); statuses[0]+statuses[1] != 200+401 {
+		t.Errorf("got %v, want one change and one refusal", statuses)
+	}
+}

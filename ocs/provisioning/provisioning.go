@@ -119,9 +119,10 @@ func (m *module) perform(r *ocs.Request, who role, hash string, act action) (rep
 	err = run(r.Context(), func(q *database.Queries) (err error) {
 		q.Exec(q.Locking(`SELECT id FROM user_groups WHERE id = $1`), account.Admin)
 		c, caller := &call{module: m, Request: r, q: q, hash: hash}, account.Find(q, r.Login.ID)
-		if caller != nil && caller.Enabled {
-			c.isAdmin, c.managed = c.inGroup(caller.ID, account.Admin), c.managedBy(caller.ID)
+		if caller == nil || caller.Epoch != r.Login.Epoch { // revoked while the request waited
+			return account.ErrWrong
 		}
+		c.isAdmin, c.managed = c.inGroup(caller.ID, account.Admin), c.managedBy(caller.ID)
 		if !c.isAdmin && (who == admin || (who == subadmin && len(c.managed) == 0)) {
 			return &ocs.Error{Code: http.StatusForbidden, DraftCode: http.StatusUnauthorized, Message: "This is for administrators."}
 		}

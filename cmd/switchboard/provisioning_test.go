@@ -176,3 +176,10 @@ func (s *installation) OldPasswordCannotUndoItsReplacement(t *testing.T) {
 		t.Errorf("got %v, want one change and one refusal", statuses)
 	}
 }
+
+func (s *installation) AppPasswordCannotTakeOverItsAccount(t *testing.T) {
+	user := s.user("user")
+	app := s.guest("user", Text(user.Expect(200, "GET /ocs/v2.php/core/getapppassword", ""), "apppassword"))
+	Equal(t, codeOf(app.Do("PUT"+cloudAPI+"/users/user", `{"key":"password","value":"taken over"}`)), `113`)
+	user.Expect(200, "PUT"+cloudAPI+"/users/user", `{"key":"password","value":"my own choice"}`)
+}

@@ -183,3 +183,10 @@ func (s *installation) AppPasswordCannotTakeOverItsAccount(t *testing.T) {
 	Equal(t, codeOf(app.Do("PUT"+cloudAPI+"/users/user", `{"key":"password","value":"taken over"}`)), `113`)
 	user.Expect(200, "PUT"+cloudAPI+"/users/user", `{"key":"password","value":"my own choice"}`)
 }
+
+func (s *installation) EditWithoutAValueErasesNothing(t *testing.T) {
+	s.admin.Expect(200, "PUT"+cloudAPI+"/users/admin", `{"key":"email","value":"a@example.org"}`)
+	Equal(t, codeOf(s.admin.Do("PUT"+cloudAPI+"/users/admin", `{"key":"email","email":"b@example.org"}`)), `102`)
+	Like(t, s.admin.Expect(200, "GET"+cloudAPI+"/user", ""), `{"email":"a@example.org"}`)
+	Equal(t, codeOf(s.admin.Do("PUT"+cloudAPI+"/groups/admin", `{"key":"displayname"}`)), `101`)
+}

@@ -63,6 +63,9 @@ func (c *call) renameGroup() (ocs.Reply, error) {
 	if c.String("key") != "displayname" {
 		return fail(999, 0, "Only a group's displayname can be changed.")
 	}
+	if !c.Has("value") {
+		return fail(101, 0, `"value" is missing.`)
+	}
 	if err := c.nameGroup(c.String("value")); err != nil {
 		return fail(101, 0, "The value is refused: %v.", err)
 	}

@@ -2,6 +2,7 @@ package talk
 
 import (
 	"context"
+	"encoding/json"
 
 	"switchboard/internal/account"
 	"switchboard/internal/database"
@@ -31,8 +32,31 @@ func (s *Service) ForgetUser(ctx context.Context, userID string) error {
 	return s.config.DB.Write(ctx, func(q *database.Queries) error {
 		q.Exec(`UPDATE messages SET actor_type = 'deleted_users', actor_id = 'deleted_users', actor_name = 'Deleted user'
 			WHERE actor_type = 'users' AND actor_id = $1`, userID)
+		forgetInParameters(q, userID)
 		return nil
 	})
+}
+
+// forgetInParameters takes a user out of mentions and system messages.
+func forgetInParameters(q *database.Queries, userID string) {
+	type row struct {
+		id     int64
+		stored string
+	}
+	for _, m := range database.All(q, func(m *row) []any { return []any{&m.id, &m.stored} },
+		`SELECT id, parameters FROM messages WHERE parameters LIKE $1 ESCAPE '!'`, `%"id":"`+account.EscapeLike(userID)+`"%`) {
+		var values parameters
+		if json.Unmarshal([]byte(m.stored), &values) != nil {
+			continue
+		}
+		for key, value := range values {
+			if value.Type == "user" && value.ID == userID {
+				values[key] = parameter{Type: "highlight", ID: "deleted_users", Name: "Deleted user"}
+			}
+		}
+		changed, _ := json.Marshal(values) // only strings
+		q.Exec(`UPDATE messages SET parameters = $2 WHERE id = $1`, m.id, string(changed))
+	}
 }
 
 func (c *scene) forget(user *account.User) {

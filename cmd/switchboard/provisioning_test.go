@@ -190,3 +190,14 @@ func (s *installation) EditWithoutAValueErasesNothing(t *testing.T) {
 	Like(t, s.admin.Expect(200, "GET"+cloudAPI+"/user", ""), `{"email":"a@example.org"}`)
 	Equal(t, codeOf(s.admin.Do("PUT"+cloudAPI+"/groups/admin", `{"key":"displayname"}`)), `101`)
 }
+
+func (s *installation) MessagesDoNotNameADeletedUser(t *testing.T) {
+	token := Text(s.user("leaver").Expect(201, "POST /v4/room", `{"roomType":2,"roomName":"team"}`), "token")
+	s.guest("leaver", "contraseña").Expect(200, "POST /v4/room/"+token+"/participants", `{"newParticipant":"admin"}`)
+	s.admin.Expect(201, "POST /v1/chat/"+token, `{"message":"hello @leaver"}`)
+	s.admin.Expect(200, "DELETE"+cloudAPI+"/users/leaver", "")
+	chat := JSON(s.admin.Expect(200, "GET /v1/chat/"+token, ""))
+	if HasText(t, chat, "hello {mention-user1}", "conversation_created"); strings.Contains(chat, "leaver") {
+		t.Errorf("still named: %s", chat)
+	}
+}

@@ -15,8 +15,9 @@ func (s *Service) ForgetUser(ctx context.Context, userID string) error {
 	var tokens []string
 	if err := s.config.DB.Read(ctx, func(q *database.Queries) error {
 		user = account.Find(q, userID)
-		tokens = database.Values[string](q, `SELECT token FROM rooms r WHERE pair LIKE $2 ESCAPE '!'
-			OR id IN (SELECT room_id FROM attendees WHERE actor_type = 'users' AND actor_id = $1)`, userID, "%"+account.EscapeLike(userID)+"%")
+		tokens = database.Values[string](q, `SELECT token FROM rooms r WHERE pair LIKE $2 ESCAPE '!' OR pair LIKE $3 ESCAPE '!'
+			OR id IN (SELECT room_id FROM attendees WHERE actor_type = 'users' AND actor_id = $1)`,
+			userID, account.EscapeLike(userID)+"/%", "%/"+account.EscapeLike(userID))
 		return nil
 	}); err != nil || user == nil {
 		return err

@@ -201,3 +201,15 @@ func (s *installation) MessagesDoNotNameADeletedUser(t *testing.T) {
 		t.Errorf("still named: %s", chat)
 	}
 }
+
+func (s *installation) NamesakeDoesNotRejoinAOneToOneThatWasLeft(t *testing.T) {
+	for _, id := range []string{"a", "z"} { // either side of admin in the pair
+		old := s.user(id)
+		token := Text(old.Expect(201, "POST /v4/room", `{"roomType":1,"invite":"admin"}`), "token")
+		old.Expect(200, "DELETE /v4/room/"+token+"/participants/self", "")
+		s.admin.Expect(200, "DELETE"+cloudAPI+"/users/"+id, "")
+		if Text(s.user(id).Expect(201, "POST /v4/room", `{"roomType":1,"invite":"admin"}`), "token") == token {
+			t.Errorf("%s has the old conversation", id)
+		}
+	}
+}

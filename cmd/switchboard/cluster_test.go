@@ -170,11 +170,11 @@ func TestRedisWithPasswordAndTLS(t *testing.T) {
 	tlsSettings := fmt.Sprintf("cacert = %s\nclientcert = %[1]s\nclientkey = %s\n", certificate, key)
 	restartKeepsASession(t, "url = rediss://:p%40ss%2Fword@"+store.Addr+"/2\n"+tlsSettings, func(*process) {})
 
-	wrong := launch(t, "[redis]\nurl = rediss://:hunter2@"+store.Addr+"\n"+tlsSettings)
+	wrong := launch(t, "[redis]\nurl = rediss://:hunter2@"+store.Addr+"\n"+tlsSettings+anyPort)
 	if wrong.Log.Await("Redis unreachable", "WRONGPASS"); len(wrong.Log.Lines("hunter2")) > 0 {
 		t.Error("the password was logged")
 	}
-	launch(t, "[redis]\nurl = redis://"+store.Addr+"?colour=red").expectExit(1, "server.conf:2:", "colour")
+	launch(t, "[redis]\nurl = redis://"+store.Addr+"?colour=red"+anyPort).expectExit(1, "server.conf:2:", "colour")
 }
 
 func TestRedisSentinelFailsOver(t *testing.T) {

@@ -174,3 +174,15 @@ func BenchmarkGibibyteUpAndDown(b *testing.B) {
 		}
 	}
 }
+
+func (s *installation) SearchFindsOnlyOwnFilesByID(t *testing.T) {
+	id := strings.TrimLeft(s.admin.Do("PUT"+home+"file", "text").Header.Get("OC-FileId")[:8], "0")
+	query := `<?xml version='1.0' encoding='us-ascii'?><d:searchrequest xmlns:d="DAV:" xmlns:oc="http://owncloud.org/ns"><d:basicsearch>
+		<d:select><d:prop><oc:size/></d:prop></d:select>
+		<d:where><d:eq><d:prop><oc:fileid/></d:prop><d:literal>` + id + `</d:literal></d:eq></d:where></d:basicsearch></d:searchrequest>`
+	HasText(t, s.admin.Do("SEARCH /remote.php/dav", query).Body, "<d:href>/remote.php/dav/files/admin/file</d:href>", "<oc:size>4<")
+	if got := s.user("bob").Do("SEARCH /remote.php/dav", query); got.Status != 207 || strings.Contains(got.Body, "href") {
+		t.Errorf("another user finds %+v", got)
+	}
+	s.admin.Expect(501, "SEARCH /remote.php/dav", strings.ReplaceAll(query, "d:eq", "d:like"))
+}

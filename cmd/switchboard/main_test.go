@@ -65,6 +65,8 @@ func (p *process) expectExit(code int, parts ...string) {
 	HasText(p.t, p.Log.String(), parts...)
 }
 
+const anyPort = "\n[http]\nlisten = 127.0.0.1:0\n"
+
 func settingsFor(cloud *Cloud) string {
 	return fmt.Sprintf("[http]\nlisten = 127.0.0.1:0\n[backend]\nbackends = cloud\n[cloud]\nurls = %s\nsecret = %s\n", cloud.URL, cloud.Secret)
 }

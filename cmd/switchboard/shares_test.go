@@ -172,9 +172,15 @@ func TestFederatedShareFromOfferToUnshare(t *testing.T) {
 	Equal(t, entries(bob, home), `["d/"]`)
 	bob.Expect(503, "GET"+home+"d/a%20b", "")
 	bob.Expect(503, "PROPFIND"+home+"d", "")
+	launch(t, sender.settings+"\n"+anyPort+"[builtin]\npeers =").refusesToken(Text(offered, "token"))
 	sender.start()
 	sender.admin.Expect(200, "DELETE"+sharesAPI+"/"+Text(offered, "id"), "")
 	sender.guest(Text(offered, "token"), "").Expect(401, "PROPFIND"+byToken, "")
 	count(bob, remoteAPI, 0)
 	Equal(t, entries(bob, home), `[]`)
+}
+
+func (p *process) refusesToken(token string) {
+	NewCaller(p.t, "http://"+p.address(), token, "").Expect(401, "PROPFIND"+byToken, "")
+	p.Kill()
 }

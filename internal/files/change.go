@@ -11,6 +11,8 @@ import (
 	"switchboard/internal/database"
 )
 
+const maxCopied = 10_000
+
 // Place is a name in a folder.
 type Place struct {
 	Folder *Item // nil for the top
@@ -178,6 +180,10 @@ func (t *Tx) Move(source *Item, to Place) (*Node, error) {
 func (t *Tx) Copy(source *Item, to Place, deep bool) (*Node, error) {
 	if err := t.makeWay(source, to); err != nil {
 		return nil, err
+	}
+	// Empty files cost no quota, and all other changes wait for a copy.
+	if deep && database.Value[int](t.Q, below+`SELECT count(*) FROM tree`, source.ID) > maxCopied {
+		return nil, Refuse(http.StatusInsufficientStorage, "At most %d files and folders can be copied at once.", maxCopied)
 	}
 	twin := *source.Node
 	if twin.IsFolder() && !deep {

@@ -138,6 +138,10 @@ func (s *Store) writeBlob(name string, content io.Reader) (int64, error) {
 		return 0, err
 	}
 	size, err := io.Copy(file, content)
+	if folder, err := s.blobs.Open(name[:2]); err == nil {
+		_ = folder.Sync() // not every file system can
+		folder.Close()
+	}
 	return size, errors.Join(err, file.Sync(), file.Close())
 }
 

@@ -27,6 +27,8 @@ const (
 
 // Peers reads what other servers share.
 type Peers interface {
+	// Lists reports whether the server in user@server is a peer.
+	Lists(cloudID string) bool
 	Request(ctx context.Context, share *files.Remote, method, path string, header http.Header) (*http.Response, error)
 }
 
@@ -120,7 +122,7 @@ func (c *call) findShare(token string) error {
 	}
 	return c.Files.Read(c.r.Context(), func(t *files.Tx) error {
 		for _, c.share = range t.Shares(`s.token = $1`, token) {
-			if t.Granted(c.share) != 0 {
+			if t.Granted(c.share) != 0 && (c.share.Type != files.ToPeer || c.Peers.Lists(c.share.Recipient)) {
 				return nil
 			}
 		}
@@ -146,7 +148,9 @@ func (c *call) locate(path string) (root string, names []string, err error) {
 		root = legacyRoot
 	case c.user != "" && strings.HasPrefix(path, filesRoot) && account.Fold(named) == account.Fold(c.user):
 		root = filesRoot + named
-	case below("/remote.php/dav/uploads") || c.r.Method == "SEARCH":
+	case c.user != "" && c.r.Method == "SEARCH":
+		return filesRoot + c.user, nil, nil
+	case below("/remote.php/dav/uploads"):
 		return "", nil, errUnsupported()
 	default:
 		return "", nil, files.Refuse(http.StatusNotFound, "This path is not in your tree.")
@@ -156,7 +160,7 @@ func (c *call) locate(path string) (root string, names []string, err error) {
 }
 
 func errUnsupported() error {
-	return files.Refuse(http.StatusNotImplemented, "This server has no chunked upload and no search. Send a file in one PUT.")
+	return files.Refuse(http.StatusNotImplemented, "This server has no chunked upload (send a file in one PUT), and searches only by oc:fileid.")
 }
 
 func errNotFound() error {
@@ -220,7 +224,7 @@ func (c *call) dispatch() error {
 	case "PROPPATCH":
 		return c.patchProperties()
 	case "SEARCH":
-		return errUnsupported()
+		return c.search()
 	}
 	c.w.Header().Set("Allow", methods)
 	return files.Refuse(http.StatusMethodNotAllowed, "This server takes %s.", methods)

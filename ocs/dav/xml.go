@@ -49,7 +49,10 @@ func readXML(body io.Reader, root string) (*element, error) {
 	}
 	document := new(element)
 	if err == nil {
-		err = document.readChildren(xml.NewDecoder(bytes.NewReader(data)))
+		decoder := xml.NewDecoder(bytes.NewReader(data))
+		// Python declares us-ascii. The decoder still refuses bytes that are not UTF-8.
+		decoder.CharsetReader = func(_ string, input io.Reader) (io.Reader, error) { return input, nil }
+		err = document.readChildren(decoder)
 	}
 	if found := document.find(root); errors.Is(err, io.EOF) && found != nil {
 		return found, nil

@@ -62,6 +62,12 @@ func (s *Service) findCloudID(text string) (*peer, string) {
 	return nil, ""
 }
 
+// Lists reports whether the server in user@server is a peer.
+func (s *Service) Lists(cloudID string) bool {
+	p, _ := s.findCloudID(cloudID)
+	return p != nil
+}
+
 func (p *peer) exchange(ctx context.Context, method, target, form string, answer any) error {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()

@@ -102,8 +102,11 @@ func (c *call) address(share *files.Share, n *files.Node) (to *peer, err error) 
 	if share.Recipient == "" {
 		return nil, ocs.Errorf(http.StatusNotFound, "There is no such user or group, or it is you or the owner.")
 	}
-	if len(c.Shares(`s.node_id = $1 AND s.sharer = $2 AND s.type = $3 AND s.recipient = $4`, n.ID, share.Sharer, share.Type, share.Recipient)) > 0 {
-		return nil, ocs.Errorf(http.StatusForbidden, "You have shared this with them already.")
+	for _, earlier := range c.Shares(`s.node_id = $1 AND s.sharer = $2 AND s.type = $3 AND s.recipient = $4`, n.ID, share.Sharer, share.Type, share.Recipient) {
+		if c.Granted(earlier) != 0 {
+			return nil, ocs.Errorf(http.StatusForbidden, "You have shared this with them already.")
+		}
+		c.DeleteShare(earlier) // expired, or its source is gone
 	}
 	return to, nil
 }

@@ -128,9 +128,9 @@ func (s *installation) PropertiesAreBoundedBeforeTheyAreStored(t *testing.T) {
 		long += rand.Text()
 	}
 	s.admin.Expect(507, "PROPPATCH"+home, setProperty, long, "<x:a/>")
-	before := s.process.residentKiB()
+	before := s.residentKiB()
 	s.admin.Expect(507, "PROPPATCH"+home, setProperty, long, "<a>"+strings.Repeat("<x:a/>", 6000)+"</a>")
-	if added := s.process.residentKiB() - before; added > 100<<10 {
+	if added := s.residentKiB() - before; added > 100<<10 {
 		t.Errorf("one request added %.0f KiB", added)
 	}
 }

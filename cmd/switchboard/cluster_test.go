@@ -196,8 +196,8 @@ func TestRedisSentinelWithPassword(t *testing.T) {
 	watch := "sentinel monitor main 127.0.0.1 " + master.Port + " 1\nsentinel auth-pass main hunter2\n"
 	shared, open := services.Redis(t, watch+"requirepass hunter2", "--sentinel"), services.Redis(t, watch, "--sentinel")
 	for _, address := range []string{
-		":hunter2@" + shared.Addr + "?master_name=main",
-		":hunter2@" + open.Addr + "?master_name=main",
+		":hunter2@" + shared.Addr + "/1?master_name=main",
+		":hunter2@" + open.Addr + "/2?master_name=main",
 		open.Addr + "?master_name=main&password=hunter2",
 	} {
 		restartKeepsASession(t, "url = redis://"+address, func(*process) {})

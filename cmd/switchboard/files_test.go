@@ -176,7 +176,7 @@ func BenchmarkGibibyteUpAndDown(b *testing.B) {
 }
 
 func (s *installation) SearchFindsOnlyOwnFilesByID(t *testing.T) {
-	id := strings.TrimLeft(s.admin.Do("PUT"+home+"file", "text").Header.Get("OC-FileId")[:8], "0")
+	id := s.admin.Do("PUT"+home+"file", "text").Header.Get("OC-FileId")
 	query := `<?xml version='1.0' encoding='us-ascii'?><d:searchrequest xmlns:d="DAV:" xmlns:oc="http://owncloud.org/ns"><d:basicsearch>
 		<d:select><d:prop><oc:size/></d:prop></d:select>
 		<d:where><d:eq><d:prop><oc:fileid/></d:prop><d:literal>` + id + `</d:literal></d:eq></d:where></d:basicsearch></d:searchrequest>`

@@ -16,7 +16,7 @@ func (c *call) search() error {
 	if err != nil || c.user == "" || len(property) != 1 || property[0].Name.Local != "fileid" || literal == nil || len(literal.children) != 1 {
 		return errUnsupported()
 	}
-	id, _ := strconv.ParseInt(strings.TrimSpace(literal.children[0].text), 10, 64)
+	id, _ := strconv.ParseInt(strings.TrimSuffix(strings.TrimSpace(literal.children[0].text), c.Instance), 10, 64) // oc:id or oc:fileid
 	var found []*files.Item
 	if err := c.Files.Read(c.r.Context(), func(t *files.Tx) error {
 		top, err := c.top(t)

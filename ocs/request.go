@@ -33,6 +33,11 @@ type Request struct {
 // Context ends when the caller has gone.
 func (r *Request) Context() context.Context { return r.HTTP.Context() }
 
+// IsRead reports whether the method is one that only reads.
+func (r *Request) IsRead() bool {
+	return r.HTTP.Method == http.MethodGet || r.HTTP.Method == http.MethodHead
+}
+
 // Header returns the headers of the reply.
 func (r *Request) Header() http.Header { return r.writer.Header() }
 
@@ -87,7 +92,7 @@ func (r *Request) bearer() (token string, present bool) {
 // isForged reports a write by another site's page, to which a browser adds its remembered Basic login.
 func (r *Request) isForged() bool {
 	origin := r.HTTP.Header.Get("Origin")
-	if origin == "" || r.HTTP.Method == http.MethodGet || r.HTTP.Method == http.MethodHead || r.hasOCSHeader() {
+	if origin == "" || r.IsRead() || r.hasOCSHeader() {
 		return false
 	}
 	base := r.BaseURL()

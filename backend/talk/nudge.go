@@ -1,7 +1,6 @@
 package talk
 
 import (
-	"sync"
 	"time"
 
 	"switchboard/internal/database"
@@ -10,16 +9,13 @@ import (
 
 const nudgeDelay = time.Second
 
-// nudges are the rooms whose absent members are about to hear that there is something new.
-type nudges struct{ pending sync.Map }
-
 // nudge keeps unread counts and call badges current, with one event a second at most.
 func (s *Service) nudge(token string) {
-	if _, pending := s.nudges.pending.LoadOrStore(token, true); pending {
+	if _, pending := s.nudging.LoadOrStore(token, true); pending {
 		return
 	}
 	s.clock.AfterFunc(nudgeDelay, func() {
-		if s.nudges.pending.Delete(token); s.ctx.Err() != nil {
+		if s.nudging.Delete(token); s.ctx.Err() != nil {
 			return
 		}
 		s.report("telling absent members", s.stage(s.ctx, s.config.DB.Read, func(c *scene) error {

@@ -91,7 +91,7 @@ func (s *Service) changeRoom(ctx context.Context, token string, work func(*scene
 }
 
 func (s *Service) perform(r *ocs.Request, who access, act action) (ocs.Reply, error) {
-	if r.HTTP.Method == http.MethodGet || r.HTTP.Method == http.MethodHead {
+	if r.IsRead() {
 		return s.performWith(s.config.DB.Read, r, who, act)
 	}
 	return s.performWith(s.config.DB.Write, r, who, act)

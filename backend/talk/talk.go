@@ -44,14 +44,14 @@ type Signaling struct {
 
 // Service is the Talk API.
 type Service struct {
-	config Config
-	clock  clock.Clock
-	log    *slog.Logger
-	keys   keys
-	hash   string // changes with anything that clients cache
-	client *http.Client
-	nudges nudges
-	turns  turns
+	config  Config
+	clock   clock.Clock
+	log     *slog.Logger
+	keys    keys
+	hash    string // changes with anything that clients cache
+	client  *http.Client
+	nudging sync.Map // tokens of rooms whose absent members are about to be told
+	turns   turns
 
 	lastOutage time.Time // the sweep's own
 	evicting   sync.Mutex

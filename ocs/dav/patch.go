@@ -1,6 +1,7 @@
 package dav
 
 import (
+	"cmp"
 	"net/http"
 	"slices"
 	"strings"
@@ -11,7 +12,7 @@ import (
 func (c *call) patchProperties() error {
 	request, err := readXML(c.r.Body, "propertyupdate")
 	if request == nil {
-		return firstRefusal(err, "PROPPATCH needs a body.")
+		return cmp.Or(err, files.Refuse(http.StatusBadRequest, "PROPPATCH needs a body."))
 	}
 	var item *files.Item
 	var done, protected []files.Property
@@ -55,13 +56,6 @@ func (c *call) patchProperties() error {
 	out.response(c.href(item, item.IsFolder()), groups...)
 	out.end()
 	return nil
-}
-
-func firstRefusal(err error, message string) error {
-	if err != nil {
-		return err
-	}
-	return files.Refuse(http.StatusBadRequest, "%s", message)
 }
 
 func errTooLarge() error {

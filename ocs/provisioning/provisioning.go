@@ -113,7 +113,7 @@ func Module(config Config) ocs.Module {
 // perform lets writes take turns and checks the role within them, so two admins cannot remove each other.
 func (m *module) perform(r *ocs.Request, who role, hash string, act action) (reply ocs.Reply, err error) {
 	run := m.DB.Write
-	if r.HTTP.Method == http.MethodGet || r.HTTP.Method == http.MethodHead {
+	if r.IsRead() {
 		run = m.DB.Read
 	}
 	err = run(r.Context(), func(q *database.Queries) (err error) {

@@ -72,7 +72,7 @@ type action func(*call) (ocs.Reply, error)
 
 func (s *Service) perform(r *ocs.Request, act action) (reply ocs.Reply, err error) {
 	run := s.Files.Write
-	if r.HTTP.Method == http.MethodGet || r.HTTP.Method == http.MethodHead {
+	if r.IsRead() {
 		run = s.Files.Read
 	}
 	err = run(r.Context(), func(t *files.Tx) (err error) {

@@ -56,6 +56,11 @@ linters:
           list-mode: lax
           allow: [switchboard/ocs$, switchboard/internal]
           deny: [{ pkg: switchboard/, desc: imports only ocs and internal }]
+        push:
+          files: ["**/push/*.go", "**/push/*/*.go", "!$test"]
+          list-mode: lax
+          allow: [switchboard/ocs$, switchboard/internal]
+          deny: [{ pkg: switchboard/, desc: imports only ocs and internal }]
         built-in-backend:
           files: ["**/backend/*/*.go", "!$test"]
           deny:

@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -43,6 +44,7 @@ type Config struct {
 	Timeout            time.Duration // of one call; 10 s if zero
 	ConnectionsPerHost int           // 8 if zero
 	SkipVerify         bool
+	RootCAs            *x509.CertPool // nil for the system's
 }
 
 // Caller is the server on whose behalf a Registry calls.
@@ -135,7 +137,7 @@ func newClient(config Config) *http.Client {
 	return &http.Client{
 		Transport: &http.Transport{
 			Proxy:               http.ProxyFromEnvironment,
-			TLSClientConfig:     &tls.Config{InsecureSkipVerify: config.SkipVerify}, //nolint:gosec // the operator's choice
+			TLSClientConfig:     &tls.Config{InsecureSkipVerify: config.SkipVerify, RootCAs: config.RootCAs}, //nolint:gosec // the operator's choice
 			MaxIdleConnsPerHost: config.ConnectionsPerHost,
 			// Under Apache's 5 s: a POST that races with its close is not retried.
 			IdleConnTimeout: 4 * time.Second,

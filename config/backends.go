@@ -51,10 +51,6 @@ func readBackends(s *settings, withBuiltin bool) Backends {
 		common.URLs = legacyURLs(hosts, allowHTTP)
 		backends.List = withSecret(hosts, common)
 	}
-	if len(backends.List) == 0 && !withBuiltin {
-		s.warn(ids.where, "no backend is configured, so every login will be refused",
-			"list a section with urls and secret in [backend] backends")
-	}
 	return backends
 }
 

@@ -12,11 +12,11 @@ const BuiltinID = "builtin"
 
 // Builtin is the [builtin] section, with what it uses of [turn] and [admin].
 type Builtin struct {
-	Enabled  bool
-	URL      *url.URL // without a slash at the end; nil if unset
-	Data     string
-	Database string // a PostgreSQL URL, or empty for SQLite
-	Where    string // the storage was named, for a Problem
+	Enabled bool
+	URL     *url.URL // without a slash at the end; nil if unset
+	Storage
+	// PushOAEP is whether pushes are encrypted with OAEP, and not PKCS #1 v1.5.
+	PushOAEP bool
 
 	// Signaling is another server's URL, with the Secret that it shares.
 	Signaling, Secret string
@@ -29,12 +29,32 @@ type Builtin struct {
 	AdminPassword string
 }
 
+// Storage is where a database is.
+type Storage struct {
+	Data     string
+	Database string // a PostgreSQL URL, or empty for SQLite
+	Where    string // it was named, for a Problem
+}
+
+func readStorage(s *settings, section string) Storage {
+	data, database := s.get(section, "data"), s.get(section, "database")
+	storage := Storage{Data: cmp.Or(data.text(), "data"), Database: database.text(), Where: data.where}
+	if isQuoted(storage.Data) {
+		data.fail("is in quotes", "remove the quotes")
+	}
+	if storage.Database != "" {
+		storage.Where = database.where
+		checkServiceURL(database, storage.Database, "postgres://user:password@host/switchboard (or remove it, for SQLite)", "postgres", "postgresql")
+	}
+	return storage
+}
+
 func readBuiltin(s *settings) Builtin {
 	get := func(key string) value { return s.get("builtin", key) }
-	enabled, data, database, signaling, turn := get("enabled"), get("data"), get("database"), get("signaling"), s.get("turn", "servers")
+	enabled, signaling, turn := get("enabled"), get("signaling"), s.get("turn", "servers")
 	b := Builtin{
 		Enabled: enabled.boolean() || (enabled.raw == "" && s.path == "" && !namesBackends(s)),
-		URL:     baseURL(get("url")), Data: cmp.Or(data.text(), "data"), Database: database.text(), Where: data.where,
+		URL:     baseURL(get("url")), Storage: readStorage(s, "builtin"), PushOAEP: readPushPadding(s),
 		Secret: get("secret").secret(), STUN: iceURLs(get("stun"), "stun"), AdminPassword: s.get("admin", "password").secret(),
 	}
 	if b.AdminPassword != "" && len(b.AdminPassword) < 8 {
@@ -45,13 +65,6 @@ func readBuiltin(s *settings) Builtin {
 		if peer := webAddress(peers, item); peer != nil {
 			b.Peers = append(b.Peers, peer.String())
 		}
-	}
-	if isQuoted(b.Data) {
-		data.fail("is in quotes", "remove the quotes")
-	}
-	if b.Database != "" {
-		b.Where = database.where
-		checkServiceURL(database, b.Database, "postgres://user:password@host/switchboard (or remove it, for SQLite)", "postgres", "postgresql")
 	}
 	if server := baseURL(signaling); server != nil {
 		if b.Signaling = server.String(); b.Secret == "" || b.URL == nil {

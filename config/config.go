@@ -3,6 +3,7 @@
 package config
 
 import (
+	"crypto/x509"
 	"errors"
 	"net/netip"
 	"time"
@@ -13,16 +14,26 @@ type Config struct {
 	HTTP, HTTPS    Listener
 	Debug          bool
 	AllowPrivate   bool
+	RootCAs        *x509.CertPool // nil for the system's alone
 	TrustedProxies []netip.Prefix
 	InternalSecret string
 	Backends       Backends
 	Builtin        Builtin
+	PushProxy      PushProxy
 	Federation     Federation
 	Cluster        Cluster
 	Limits         Limits
 
 	// Warnings are slips that do not keep the server from starting.
 	Warnings []*Problem
+}
+
+// Storage returns where the database is, if any part needs one.
+func (c *Config) Storage() (_ Storage, needed bool) {
+	if c.Builtin.Enabled {
+		return c.Builtin.Storage, true
+	}
+	return c.PushProxy.Storage, c.PushProxy.Enabled
 }
 
 // Federation is the [federation] section.
@@ -73,6 +84,7 @@ func (c *Config) read(s *settings) {
 	c.HTTP, c.HTTPS = readListeners(s)
 	c.Debug = s.get("app", "debug").boolean()
 	c.AllowPrivate = s.get("app", "allowprivate").boolean()
+	c.RootCAs = readRootCAs(s.get("app", "cafile"))
 	if c.TrustedProxies = s.get("app", "trustedproxies").networks(); len(c.TrustedProxies) == 0 {
 		for _, network := range []string{"127.0.0.0/8", "::1/128", "10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16"} {
 			c.TrustedProxies = append(c.TrustedProxies, netip.MustParsePrefix(network))
@@ -80,7 +92,11 @@ func (c *Config) read(s *settings) {
 	}
 	c.InternalSecret = s.get("clients", "internalsecret").secret()
 	c.Builtin = readBuiltin(s)
-	c.Backends = readBackends(s, c.Builtin.Enabled)
+	c.PushProxy = readPushProxy(s, c.Builtin)
+	if c.Backends = readBackends(s, c.Builtin.Enabled); len(c.Backends.List) == 0 && !c.Builtin.Enabled && !c.PushProxy.Enabled {
+		s.warn(s.get("backend", "backends").where, "no backend is configured, so every login will be refused",
+			"list a section with urls and secret in [backend] backends")
+	}
 	c.Federation = Federation{s.get("federation", "timeout").duration(), s.get("federation", "skipverify").boolean()}
 	c.Cluster = readCluster(s)
 	if c.Builtin.Enabled && c.Builtin.Database == "" && c.Cluster.Redis.URL != "" && len(c.Cluster.NATS.URLs) > 0 {

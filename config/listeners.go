@@ -3,7 +3,7 @@ package config
 import (
 	"cmp"
 	"crypto/tls"
-	"fmt"
+	"crypto/x509"
 	"net"
 	"strconv"
 	"strings"
@@ -64,15 +64,28 @@ func loadCertificate(certificate, key value) *tls.Certificate {
 	return &pair
 }
 
+// readRootCAs adds a file's certificates to the system's.
+func readRootCAs(v value) *x509.CertPool {
+	if v.raw == "" {
+		return nil
+	}
+	pool, err := x509.SystemCertPool()
+	if err != nil {
+		pool = x509.NewCertPool()
+	}
+	if text := readPEM(v); text != nil && !pool.AppendCertsFromPEM(text) {
+		v.fail("names a file that holds no certificate", "name a PEM file with BEGIN CERTIFICATE in it")
+	}
+	return pool
+}
+
 func readPEM(v value) []byte {
-	path := v.text()
-	if path == "" {
+	if v.raw == "" {
 		v.fail("is needed, but not set", "set it to a PEM file")
 		return nil
 	}
-	text, err := readText(path)
-	if err != nil {
-		v.fail(fmt.Sprintf("names %q, which cannot be read: %v", path, err), v.cureFor(path, "name a PEM file that the server's user may read"))
+	text, ok := v.file()
+	if !ok {
 		return nil
 	}
 	var pem []byte

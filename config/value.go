@@ -80,6 +80,16 @@ func (v value) quote(item string) string {
 	return fmt.Sprintf("%.60q", item)
 }
 
+// file returns the text of the file that the value names.
+func (v value) file() (text string, ok bool) {
+	path := v.text()
+	text, err := readText(path)
+	if err != nil {
+		v.fail(fmt.Sprintf("names %q, which cannot be read: %v", path, err), v.cureFor(path, "name a file that the server's user may read"))
+	}
+	return text, err == nil
+}
+
 // list splits at commas and spaces.
 func (v value) list() []string {
 	return strings.FieldsFunc(v.raw, func(r rune) bool { return r == ',' || isBlank(r) })

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"maps"
 	"net/http"
-	"strings"
 )
 
 // Clients choose their behaviour by this Nextcloud version, whose API is the one served.
@@ -40,9 +39,7 @@ func (s *Server) capabilities(r *Request) (Reply, error) {
 		"version":      map[string]any{"major": apiMajor, "minor": 0, "micro": 0, "string": apiVersion, "edition": "", "extendedSupport": false},
 		"capabilities": all,
 	})
-	etag := fmt.Sprintf(`"%.16x"`, sha256.Sum256(data))
-	r.Header().Set("ETag", etag)
-	if r.HTTP.Header.Get("If-None-Match") == etag && strings.HasPrefix(r.HTTP.URL.Path, rootV2) { // v1 has no HTTP 304
+	if r.HasSeen(fmt.Sprintf(`"%.16x"`, sha256.Sum256(data))) {
 		return Reply{Code: http.StatusNotModified}, err
 	}
 	return Reply{Data: json.RawMessage(data)}, err

@@ -18,6 +18,12 @@ import (
 
 const maxBodyBytes = 1 << 20
 
+// ReadRequest reads the parameters of a request outside the API, which has no login. Its error is an *Error.
+func ReadRequest(w http.ResponseWriter, r *http.Request) (*Request, error) {
+	request := &Request{HTTP: r, writer: w}
+	return request, request.readParameters()
+}
+
 // readParameters merges the query and the body, which wins, on every method.
 func (r *Request) readParameters() error {
 	r.parameters = map[string][]string{}

@@ -41,6 +41,12 @@ func (r *Request) IsRead() bool {
 // Header returns the headers of the reply.
 func (r *Request) Header() http.Header { return r.writer.Header() }
 
+// HasSeen sets the reply's ETag, and reports whether 304 will do as the answer, which v1 does not have.
+func (r *Request) HasSeen(etag string) bool {
+	r.Header().Set("ETag", etag)
+	return r.HTTP.Header.Get("If-None-Match") == etag && strings.HasPrefix(r.HTTP.URL.Path, rootV2)
+}
+
 // AllowWait extends the time within which the reply must be written.
 func (r *Request) AllowWait(wait time.Duration) {
 	_ = http.NewResponseController(r.writer).SetWriteDeadline(time.Now().Add(wait + 10*time.Second))

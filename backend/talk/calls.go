@@ -1,6 +1,7 @@
 package talk
 
 import (
+	"cmp"
 	"net/http"
 
 	"switchboard/ocs"
@@ -32,15 +33,19 @@ func (c *scene) requestedFlags(fallback int64) (signaling.CallFlags, error) {
 
 func (c *scene) joinCall() (ocs.Reply, error) {
 	flags, err := c.requestedFlags(defaultCallFlags)
-	if err != nil {
-		return ocs.Reply{}, err
+	silent, silentErr := c.request.Bool("silent", false)
+	if err != nil || silentErr != nil {
+		return ocs.Reply{}, cmp.Or(err, silentErr)
 	}
 	c.reunite()
+	c.withdrawFrom(c.self, aboutCall, 0)
 	wasIn := c.session.inCall != 0
 	switch c.setCallFlags(c.session, flags|signaling.InCall); {
 	case c.room.callStarted == 0:
 		c.setCallStart(c.now)
-		c.note("call_started", nil)
+		if c.note("call_started", nil); !silent {
+			c.ring()
+		}
 	case !wasIn:
 		c.note("call_joined", nil)
 	}
@@ -97,7 +102,9 @@ func (c *scene) setCallFlags(s *session, flags signaling.CallFlags) (callers int
 }
 
 func (c *scene) setCallStart(at int64) {
-	c.room.callStarted = at
+	if c.room.callStarted = at; at == 0 {
+		c.withdrawFromAll(aboutCall)
+	}
 	c.q.Exec(`UPDATE rooms SET call_started = $2 WHERE id = $1`, c.room.id, at)
 	c.nudge(c.room.token)
 }

@@ -28,10 +28,11 @@ func (c *scene) postComment() (ocs.Reply, error) {
 	r := c.request
 	m := &message{ReferenceID: r.String("referenceId")}
 	text := strings.TrimSpace(r.String("message"))
+	silent, silentErr := r.Bool("silent", false)
 	var err error
 	switch m.parentID, err = r.Int("replyTo", 0); {
-	case err != nil:
-		return ocs.Reply{}, err
+	case err != nil || silentErr != nil:
+		return ocs.Reply{}, cmp.Or(err, silentErr)
 	case text == "":
 		return refuse(http.StatusBadRequest, "The message is empty.")
 	case utf8.RuneCountInString(text) > maxMessageLength:
@@ -52,7 +53,9 @@ func (c *scene) postComment() (ocs.Reply, error) {
 	found := c.findMentions(text)
 	m.Message = found.text
 	c.store(c.self, m, found.parameters)
-	c.flagMentioned(m, found)
+	if c.flagMentioned(m, found); !silent {
+		c.notifyOf(m, found)
+	}
 	c.saveReadMarker(m.ID, c.room.comments)
 	c.nudge(c.room.token)
 	return ocs.Reply{Code: http.StatusCreated, Data: m}, nil
@@ -78,22 +81,26 @@ func (c *scene) moveReadMarker(id int64) {
 func (c *scene) saveReadMarker(id, comments int64) {
 	c.self.lastRead, c.self.readComments = id, comments
 	c.q.Exec(`UPDATE attendees SET last_read = $2, read_comments = $3, modified = $4 WHERE id = $1`, c.self.id, id, comments, c.now)
+	if id > 0 {
+		c.withdrawFrom(c.self, aboutChat, id)
+	}
 }
 
 // page is the part of a chat that a client asks for.
 type page struct {
-	future, inclusive, markRead bool
-	lastKnown, limit, seconds   int64
+	future, inclusive, markRead, dismiss bool
+	lastKnown, limit, seconds            int64
 }
 
 func readPage(r *ocs.Request) (p page, err error) {
-	var errs [6]error
+	var errs [7]error
 	p.future, errs[0] = r.Bool("lookIntoFuture", false)
 	p.inclusive, errs[1] = r.Bool("includeLastKnown", false)
 	p.markRead, errs[2] = r.Bool("setReadMarker", true)
 	p.lastKnown, errs[3] = r.Int("lastKnownMessageId", 0)
 	p.limit, errs[4] = r.Int("limit", defaultPage)
 	p.seconds, errs[5] = r.Int("timeout", maxPollSeconds)
+	p.dismiss, errs[6] = r.Bool("markNotificationsAsRead", true)
 	p.lastKnown, p.limit, p.seconds = min(max(p.lastKnown, 0), math.MaxInt64-1), min(max(p.limit, 1), maxPage), min(max(p.seconds, 0), maxPollSeconds)
 	return p, cmp.Or(errs[:]...)
 }
@@ -130,18 +137,22 @@ func (s *Service) readChat(r *ocs.Request) (ocs.Reply, error) {
 	}
 }
 
-// noteReader advances the read marker, and keeps alive the session of a client that only polls.
+// noteReader advances the read marker, dismisses notifications, and keeps alive the session of a client that only polls.
 func (s *Service) noteReader(r *ocs.Request, p page) error {
 	behind := func(c *scene) bool { return p.markRead && min(p.lastKnown, c.room.lastMessage) > c.self.lastRead }
 	var needed bool
 	_, err := s.perform(r, members, func(c *scene) (ocs.Reply, error) {
-		needed = behind(c) || (c.session != nil && c.now-c.session.lastPing >= int64(sweepInterval/time.Second))
+		needed = behind(c) || (c.session != nil && c.now-c.session.lastPing >= int64(sweepInterval/time.Second)) ||
+			(p.dismiss && !c.self.isGuest() && c.config.Notifier.Waiting(c.q, c.notices(aboutChat, c.self.actorID)))
 		return ocs.Reply{}, nil
 	})
 	if needed {
 		_, err = s.performWith(s.config.DB.Write, r, members, func(c *scene) (ocs.Reply, error) {
 			if behind(c) {
 				c.moveReadMarker(p.lastKnown)
+			}
+			if p.dismiss {
+				c.withdrawFrom(c.self, aboutChat, 0)
 			}
 			if c.session != nil {
 				touch(c.q, c.session.id, c.now)

@@ -65,7 +65,7 @@ func (c *scene) forget(user *account.User) {
 		c.room.kind, c.room.name = group, user.DisplayName
 		c.q.Exec(`UPDATE rooms SET type = $2, name = $3, pair = NULL WHERE id = $1`, c.room.id, group, user.DisplayName)
 	}
-	if a := c.findAttendee(actorUsers, user.ID); a != nil {
+	if a := c.findMember(user.ID); a != nil {
 		c.remove(a)
 	}
 	heir := first(c.attendees(`AND a.actor_type = 'users' AND a.role <> $2`, linkUser)) // anyone may have the link

@@ -101,7 +101,7 @@ func (s *Service) ping(ctx context.Context, request *signaling.PingRequest) erro
 			if strings.ContainsRune(entry.SessionID+entry.UserID, 0) || touch(c.q, entry.SessionID, c.now) {
 				continue
 			}
-			if c.room != nil && c.findAttendee(actorUsers, entry.UserID) == nil {
+			if c.room != nil && c.findMember(entry.UserID) == nil {
 				removed = append(removed, signaling.ID(entry.SessionID))
 			}
 		}

@@ -53,6 +53,10 @@ func (c *scene) open(token string) (found bool) {
 	return c.room != nil
 }
 
+func (r *room) callType() string {
+	return map[int]string{oneToOne: "one2one", group: "group", public: "public"}[r.kind]
+}
+
 // pairOf can use a slash because no user id has one.
 func pairOf(a, b string) string { return min(a, b) + "/" + max(a, b) }
 
@@ -142,8 +146,8 @@ func (c *scene) sessions(condition string, args ...any) []*session {
 	return database.All(c.q, (*session).fields, selectSession+condition+` ORDER BY s.last_ping DESC, s.id`, append([]any{c.room.id}, args...)...)
 }
 
-func (c *scene) findAttendee(actorType, actorID string) *attendee {
-	return first(c.attendees(`AND a.actor_type = $2 AND a.actor_id = $3`, actorType, actorID))
+func (c *scene) findMember(userID string) *attendee {
+	return first(c.attendees(`AND a.actor_type = 'users' AND a.actor_id = $2`, userID))
 }
 
 func (c *scene) findSession(id string) *session { return first(c.sessions(`AND s.id = $2`, id)) }

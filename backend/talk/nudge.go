@@ -3,7 +3,6 @@ package talk
 import (
 	"time"
 
-	"switchboard/internal/database"
 	"switchboard/signaling"
 )
 
@@ -22,9 +21,11 @@ func (s *Service) nudge(token string) {
 			if !c.open(token) {
 				return nil
 			}
-			// Without properties, which could overtake newer ones.
-			if absent := database.Values[signaling.ID](c.q, `SELECT actor_id FROM attendees a WHERE room_id = $1 AND actor_type = 'users'
-				AND NOT EXISTS (SELECT 1 FROM room_sessions s WHERE s.attendee_id = a.id)`, c.room.id); len(absent) > 0 {
+			var absent []signaling.ID
+			for _, id := range c.withoutSession() {
+				absent = append(absent, signaling.ID(id))
+			}
+			if len(absent) > 0 { // without properties, which could overtake newer ones
 				c.emit(signaling.RoomRequest{Type: "update", Update: &signaling.Invitation{UserIDs: absent}})
 			}
 			return nil

@@ -59,16 +59,19 @@ func (c *scene) addParticipants() (ocs.Reply, error) {
 func (c *scene) invite(users []*account.User) {
 	var ids []signaling.ID
 	var added []*attendee
+	var newcomers []string
 	for _, user := range users {
-		switch a := c.findAttendee(actorUsers, user.ID); {
+		switch a := c.findMember(user.ID); {
 		case a == nil:
 			ids, added = append(ids, signaling.ID(user.ID)), append(added, c.addAttendee(actorUsers, user.ID, user.DisplayName, invited))
+			newcomers = append(newcomers, user.ID)
 		case a.role == linkUser:
 			c.setRole(a, invited)
 			ids, added = append(ids, signaling.ID(user.ID)), append(added, a)
 		}
 	}
 	c.emitInvite(ids...)
+	c.notify(aboutRoom, "{user} invited you to {call}", newcomers)
 	for _, a := range added {
 		c.noteAbout("user_added", a)
 	}
@@ -126,6 +129,7 @@ func (c *scene) remove(a *attendee) {
 	if !a.isGuest() {
 		userIDs = append(userIDs, signaling.ID(a.actorID))
 	}
+	c.withdrawFrom(a, "", 0)
 	c.q.Exec(`DELETE FROM attendees WHERE id = $1`, a.id)
 	c.q.Changed(c.room.token)
 	c.emitDisinvite(userIDs, sessionIDs)

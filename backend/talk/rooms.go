@@ -105,7 +105,7 @@ func (c *scene) reunite() {
 		return
 	}
 	for id := range strings.SplitSeq(c.room.pair, "/") {
-		if c.findAttendee(actorUsers, id) == nil {
+		if c.findMember(id) == nil {
 			c.addAttendee(actorUsers, id, "", owner)
 			c.emitInvite(signaling.ID(id))
 		}
@@ -164,6 +164,7 @@ func (c *scene) deleteRoom() (ocs.Reply, error) {
 		return refuse(http.StatusBadRequest, "A one-to-one conversation cannot be deleted; leave it instead.")
 	}
 	c.emit(signaling.RoomRequest{Type: "delete", Delete: &signaling.Invitation{UserIDs: c.userIDs()}})
+	c.withdrawFromAll("")
 	c.q.Exec(`DELETE FROM rooms WHERE id = $1`, c.room.id)
 	c.q.Changed(c.room.token)
 	return ocs.Reply{}, nil

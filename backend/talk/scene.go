@@ -127,7 +127,7 @@ func (c *scene) identify() {
 		if c.session != nil {
 			c.self = &c.session.attendee
 		}
-	} else if c.self = c.findAttendee(actorUsers, login.ID); c.self != nil {
+	} else if c.self = c.findMember(login.ID); c.self != nil {
 		c.session = c.pickSession(c.sessionsOf(c.self))
 	}
 }

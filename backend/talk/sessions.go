@@ -86,6 +86,7 @@ func (c *scene) enter(force bool) (ocs.Reply, error) {
 	if err := c.admit(); err != nil {
 		return ocs.Reply{}, err
 	}
+	c.withdrawFrom(c.self, aboutRoom, 0)
 	cookie := cmp.Or(r.Cookie(clientCookie), account.NewToken())
 	r.SetCookie(clientCookie, cookie, account.BrowserLifetime)
 	c.session = &session{id: account.NewToken(), lastPing: c.now, attendee: *c.self}

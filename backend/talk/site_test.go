@@ -4,7 +4,6 @@ import (
 	"context"
 	"net/http"
 	"net/http/httptest"
-	"reflect"
 	"testing"
 
 	"switchboard/backend"
@@ -18,6 +17,7 @@ import (
 	"switchboard/internal/testkit/services"
 	"switchboard/ocs"
 	"switchboard/ocs/login"
+	"switchboard/push"
 )
 
 const secret, password = "a-secret-of-the-test", "a password"
@@ -43,12 +43,7 @@ func TestOnPostgreSQL(t *testing.T) {
 }
 
 func runAll(t *testing.T, newDatabase func() string) {
-	for method := range reflect.TypeFor[*site]().Methods() {
-		t.Run(method.Name, func(t *testing.T) {
-			t.Parallel()
-			method.Func.Call([]reflect.Value{reflect.ValueOf(newSite(t, newDatabase())), reflect.ValueOf(t)})
-		})
-	}
+	RunMethods(t, func(t *testing.T) *site { return newSite(t, newDatabase()) })
 }
 
 func newSite(t *testing.T, postgres string) *site {
@@ -57,11 +52,12 @@ func newSite(t *testing.T, postgres string) *site {
 	s := &site{t: t, url: "http://" + server.Listener.Addr().String(), clock: NewClock()}
 	s.db = Must(database.Open(t.Context(), database.Config{Folder: t.TempDir(), PostgresURL: postgres}))
 	s.accounts = account.New(s.db, s.clock)
+	notifier := push.New(push.Config{DB: s.db, Log: log.Logger()})
 	service := Must(talk.New(t.Context(), talk.Config{
-		DB: s.db, Accounts: s.accounts, Signaling: talk.Signaling{URL: s.url, Secret: secret, BackendURL: s.url},
+		DB: s.db, Notifier: notifier, Accounts: s.accounts, Signaling: talk.Signaling{URL: s.url, Secret: secret, BackendURL: s.url},
 		STUN: []string{"stun:stun.example:3478"}, TURN: []string{"turn:turn.example:3478"}, TURNSecret: secret, Log: log.Logger(), Clock: s.clock,
 	}))
-	routes := ocs.New(ocs.Config{DB: s.db, Accounts: s.accounts, Log: log.Logger()}, login.Module(s.accounts), service.Module())
+	routes := ocs.New(ocs.Config{DB: s.db, Accounts: s.accounts, Log: log.Logger()}, append(notifier.Modules(), login.Module(s.accounts), service.Module())...)
 	routes.Register(mux)
 	login.RegisterFlow(mux, routes, s.accounts, log.Logger())
 	// The hub stays on the system's clock, so that a jump ends no connection.
@@ -72,6 +68,7 @@ func newSite(t *testing.T, postgres string) *site {
 	service.Start()
 	t.Cleanup(func() {
 		service.Close()
+		notifier.Close()
 		_ = h.Close(context.Background())
 		server.Close()
 		s.db.Close()

@@ -16,6 +16,7 @@ import (
 	"switchboard/internal/clock"
 	"switchboard/internal/database"
 	"switchboard/internal/logs"
+	"switchboard/internal/notice"
 	"switchboard/ocs"
 )
 
@@ -23,6 +24,7 @@ import (
 type Config struct {
 	DB        *database.DB
 	Accounts  *account.Accounts
+	Notifier  notice.Notifier
 	Signaling Signaling
 	// STUN and TURN are URLs such as stun:host:3478. TURN needs TURNSecret.
 	STUN, TURN []string
@@ -89,7 +91,7 @@ func (s *Service) Module() ocs.Module {
 	inRoom := func(pattern string, who access, handle action) ocs.Route {
 		return ocs.Route{Pattern: pattern, Public: true, Handle: func(r *ocs.Request) (ocs.Reply, error) { return s.perform(r, who, handle) }}
 	}
-	app := ocs.App{ID: "spreed", Name: "Talk", Description: "Chat and calls"}
+	app := ocs.App{ID: appID, Name: "Talk", Description: "Chat and calls"}
 	return ocs.Module{App: app, Capabilities: s.capabilities, Routes: []ocs.Route{
 		{Pattern: "GET" + api + "/v4/room", Handle: s.listRooms},
 		{Pattern: "POST" + api + "/v4/room", Handle: s.createRoom},
@@ -134,6 +136,7 @@ func (s *Service) capabilities(r *ocs.Request) map[string]any {
 			"audio", "video", "chat-v2", "conversation-v4", "signaling-v3", "guest-signaling", "guest-display-names",
 			"empty-group-room", "multi-room-users", "last-room-activity", "no-ping", "system-messages", "mention-flag",
 			"in-call-flags", "conversation-call-flags", "chat-replies", "chat-reference-id", "chat-read-marker",
+			"silent-send", "silent-call", "chat-keep-notifications",
 		},
 		"config": map[string]any{
 			"chat":          map[string]any{"max-length": maxMessageLength},

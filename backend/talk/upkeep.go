@@ -21,11 +21,7 @@ const (
 // Start begins the background work, once the signaling server can be called.
 func (s *Service) Start() {
 	for interval, work := range map[time.Duration]func(){evictInterval: s.evict, sweepInterval: s.sweep} {
-		s.running.Go(func() {
-			for clock.Sleep(s.ctx, s.clock, interval); s.ctx.Err() == nil; clock.Sleep(s.ctx, s.clock, interval) {
-				work()
-			}
-		})
+		s.running.Go(func() { clock.Every(s.ctx, s.clock, interval, work) })
 	}
 }
 

@@ -23,9 +23,13 @@ func runBackup(ctx context.Context, args []string, stdout, stderr io.Writer) err
 		flags.Usage()
 		return errUsage
 	}
-	settings, err := loadBuiltin(*path, stderr)
+	all, _, err := load(*path, stderr)
 	if err != nil {
 		return err
+	}
+	settings, kept := all.Storage()
+	if !kept {
+		return errBuiltinOff
 	}
 	if settings.Database != "" {
 		return errors.New("the data is in PostgreSQL; back it up with pg_dump")

@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"crypto/rand"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -17,19 +18,21 @@ import (
 	"switchboard/internal/account"
 	"switchboard/internal/database"
 	"switchboard/internal/inprocess"
+	"switchboard/push"
 )
 
-const dataCure = "name a folder in [builtin] data that the server's user may write to"
+const dataCure = "name a folder as data that the server's user may write to"
 
 // builtin is the built-in backend's parts, wired together.
 type builtin struct {
 	db       *database.DB
 	talk     *talk.Service
+	push     *push.Service
 	stopWork func()
 	backend  backend.Backend // as this process's hub knows it
 }
 
-func openDatabase(ctx context.Context, settings config.Builtin) (*database.DB, error) {
+func openDatabase(ctx context.Context, settings config.Storage) (*database.DB, error) {
 	db, err := database.Open(ctx, database.Config{Folder: settings.Data, PostgresURL: settings.Database})
 	if err == nil {
 		return db, nil
@@ -44,16 +47,8 @@ func openDatabase(ctx context.Context, settings config.Builtin) (*database.DB, e
 }
 
 // newBuiltin adds the built-in backend to routes. ownURL stands in for [builtin] url.
-func newBuiltin(ctx context.Context, settings *config.Config, ownURL string, routes *http.ServeMux, stdout io.Writer, log *slog.Logger) (_ *builtin, err error) {
-	wanted, b := settings.Builtin, new(builtin)
-	if b.db, err = openDatabase(ctx, wanted); err != nil {
-		return nil, err
-	}
-	defer func() {
-		if err != nil {
-			_ = b.db.Close()
-		}
-	}()
+func newBuiltin(ctx context.Context, settings *config.Config, db *database.DB, ownURL string, routes *http.ServeMux, stdout io.Writer, log *slog.Logger) (_ *builtin, err error) {
+	wanted, b := settings.Builtin, &builtin{db: db}
 	accounts := account.New(b.db, nil)
 	if err := addFirstAdmin(ctx, accounts, wanted.AdminPassword, stdout); err != nil {
 		return nil, err
@@ -68,11 +63,16 @@ func newBuiltin(ctx context.Context, settings *config.Config, ownURL string, rou
 			return nil, err
 		}
 	}
-	if server.URL == "" {
-		server.Transport = inprocess.Transport{Handler: routes}
+	if server.Transport = (inprocess.Transport{Handler: routes}); server.URL != "" {
+		server.Transport = trustedTransport(settings)
 	}
+	pushes := push.Config{DB: db, OAEP: wanted.PushOAEP, AllowPrivate: settings.AllowPrivate, RootCAs: settings.RootCAs, Log: log}
+	if settings.PushProxy.Enabled {
+		pushes.Trusted = map[string]http.RoundTripper{ownURL: inprocess.Transport{Handler: belowPath(publicPath(wanted), routes)}}
+	}
+	b.push = push.New(pushes)
 	if b.talk, err = talk.New(ctx, talk.Config{
-		DB: b.db, Accounts: accounts, Signaling: server, STUN: wanted.STUN, TURN: wanted.TURN, TURNSecret: wanted.TURNSecret, Version: version, Log: log,
+		DB: b.db, Notifier: b.push, Accounts: accounts, Signaling: server, STUN: wanted.STUN, TURN: wanted.TURN, TURNSecret: wanted.TURNSecret, Version: version, Log: log,
 	}); err != nil {
 		return nil, err
 	}
@@ -116,8 +116,25 @@ func fromOCSRoot(next http.Handler) http.Handler {
 	})
 }
 
+// trustedTransport is for URLs that the operator has named.
+func trustedTransport(settings *config.Config) *http.Transport {
+	transport := http.DefaultTransport.(*http.Transport).Clone()
+	transport.TLSClientConfig = &tls.Config{RootCAs: settings.RootCAs, MinVersion: tls.VersionTLS12}
+	return transport
+}
+
+func publicPath(settings config.Builtin) string {
+	if settings.URL == nil {
+		return ""
+	}
+	return settings.URL.Path
+}
+
 // belowPath serves routes whether or not a reverse proxy has stripped the public URL's path.
 func belowPath(path string, routes http.Handler) http.Handler {
+	if path == "" {
+		return routes
+	}
 	stripped := http.StripPrefix(path, routes)
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch {

@@ -4,7 +4,6 @@ import (
 	"encoding/xml"
 	"fmt"
 	"net/url"
-	"reflect"
 	"strings"
 	"testing"
 
@@ -41,15 +40,9 @@ func TestModulesOnPostgreSQL(t *testing.T) {
 }
 
 func runModuleTests(t *testing.T, newDatabase func() string) {
-	for method := range reflect.TypeFor[*installation]().Methods() {
-		if method.Type.NumIn() == 2 && method.Type.In(1) == reflect.TypeOf(t) {
-			t.Run(method.Name, func(t *testing.T) {
-				t.Parallel()
-				s := install(t, "peers = http://127.0.0.1:1\ndatabase = "+newDatabase())
-				method.Func.Call([]reflect.Value{reflect.ValueOf(s), reflect.ValueOf(t)})
-			})
-		}
-	}
+	RunMethods(t, func(t *testing.T) *installation {
+		return install(t, "peers = http://127.0.0.1:1\ndatabase = "+newDatabase())
+	})
 }
 
 func install(t *testing.T, extra string) *installation {

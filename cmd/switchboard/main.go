@@ -20,7 +20,10 @@ var version = "0.1.0"
 
 const defaultConfig = "server.conf"
 
-var errUsage = errors.New("wrong usage")
+var (
+	errUsage      = errors.New("wrong usage")
+	errBuiltinOff = errors.New("these settings leave the built-in backend off; set [builtin] enabled = true, or name another file with -config")
+)
 
 func main() {
 	switch err := run(os.Args[1:], os.Stdout, os.Stderr); {
@@ -110,7 +113,7 @@ func load(path string, stderr io.Writer) (*config.Config, *slog.Logger, error) {
 func loadBuiltin(path string, stderr io.Writer) (config.Builtin, error) {
 	settings, _, err := load(path, stderr)
 	if err == nil && !settings.Builtin.Enabled {
-		err = errors.New("these settings leave the built-in backend off; set [builtin] enabled = true, or name another file with -config")
+		err = errBuiltinOff
 	}
 	return settings.Builtin, err
 }

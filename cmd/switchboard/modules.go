@@ -35,8 +35,9 @@ func (b *builtin) serveModules(ctx context.Context, settings *config.Config, acc
 	if err != nil {
 		return nil, &config.Problem{Where: wanted.Where, What: "files cannot be kept: " + err.Error(), Cure: dataCure}
 	}
-	shares := sharing.New(sharing.Config{Accounts: accounts, Files: store, Peers: wanted.Peers, Log: log})
+	shares := sharing.New(sharing.Config{Accounts: accounts, Files: store, Notifier: b.push, Peers: wanted.Peers, RootCAs: settings.RootCAs, Log: log})
 	modules := append(shares.Modules(), login.Module(accounts), b.talk.Module(), dav.Module(), privatedata.Module(b.db), activity.Module(b.db))
+	modules = append(modules, b.push.Modules()...)
 	modules = append(modules, provisioning.Module(provisioning.Config{DB: b.db, Accounts: accounts, Files: store, Modules: modules, Forget: b.talk.ForgetUser}))
 	api := ocs.New(ocs.Config{DB: b.db, Accounts: accounts, URL: wanted.URL, TrustedProxies: settings.TrustedProxies, Log: log}, modules...)
 	routes := http.NewServeMux()
@@ -57,6 +58,7 @@ func (b *builtin) serveModules(ctx context.Context, settings *config.Config, acc
 		cancel()
 		b.talk.Close()
 		shares.Close()
+		b.push.Close()
 		collecting.Wait()
 	}
 	return routes, nil

@@ -18,7 +18,9 @@ import (
 	"switchboard/hub/cluster"
 	"switchboard/hub/federation"
 	"switchboard/hub/ws"
+	"switchboard/internal/database"
 	"switchboard/internal/mesh"
+	"switchboard/push/proxy"
 	"switchboard/signaling"
 	"switchboard/signaling/browser"
 )
@@ -30,22 +32,35 @@ type node struct {
 	cluster    *cluster.Cluster // nil for a single node
 	leaveBus   func()
 	comet      *comet.Server
-	builtin    *builtin // nil if it is off
+	builtin    *builtin     // nil if it is off
+	pushProxy  *proxy.Proxy // the same
+	db         *database.DB // nil if both are
 	routes     *http.ServeMux
 }
 
 func newNode(ctx context.Context, settings *config.Config, ownURL string, stdout io.Writer, log *slog.Logger) (_ *node, err error) {
 	n := &node{routes: http.NewServeMux()}
-	backends := backendConfig(settings.Backends)
+	backends := backendConfig(settings)
+	if storage, needed := settings.Storage(); needed {
+		if n.db, err = openDatabase(ctx, storage); err != nil {
+			return nil, err
+		}
+	}
+	if wanted := settings.PushProxy; wanted.Enabled {
+		n.pushProxy = proxy.New(proxy.Config{
+			DB: n.db, FCM: (*proxy.FCM)(wanted.FCM), APNs: (*proxy.APNs)(wanted.APNs), AllowPrivate: settings.AllowPrivate, RootCAs: settings.RootCAs, Log: log,
+		})
+		n.pushProxy.Register(n.routes)
+	}
 	if settings.Builtin.Enabled {
-		if n.builtin, err = newBuiltin(ctx, settings, ownURL, n.routes, stdout, log); err != nil {
+		if n.builtin, err = newBuiltin(ctx, settings, n.db, ownURL, n.routes, stdout, log); err != nil {
 			return nil, err
 		}
 		backends.Backends = append(backends.Backends, n.builtin.backend)
 	}
 	n.federation = federation.New(federation.Config{
 		Timeout: settings.Federation.Timeout, SkipVerify: settings.Federation.SkipVerify,
-		AllowPrivate: settings.AllowPrivate, Log: log,
+		AllowPrivate: settings.AllowPrivate, RootCAs: settings.RootCAs, Log: log,
 	})
 	link, err := n.joinCluster(settings, log)
 	if err != nil {
@@ -97,7 +112,7 @@ func (n *node) joinCluster(settings *config.Config, log *slog.Logger) (link mesh
 
 func (n *node) serveReady(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Cache-Control", "no-store")
-	if n.builtin != nil && n.builtin.db.Ping(r.Context()) != nil {
+	if n.db != nil && n.db.Ping(r.Context()) != nil {
 		http.Error(w, "the database does not answer", http.StatusServiceUnavailable)
 		return
 	}
@@ -110,9 +125,10 @@ func (n *node) serveReady(w http.ResponseWriter, r *http.Request) {
 	fmt.Fprintln(w, "ok")
 }
 
-func backendConfig(settings config.Backends) backend.Config {
-	result := backend.Config{Timeout: settings.Timeout, ConnectionsPerHost: settings.ConnectionsPerHost, SkipVerify: settings.SkipVerify}
-	for _, b := range settings.List {
+func backendConfig(settings *config.Config) backend.Config {
+	wanted := settings.Backends
+	result := backend.Config{Timeout: wanted.Timeout, ConnectionsPerHost: wanted.ConnectionsPerHost, SkipVerify: wanted.SkipVerify, RootCAs: settings.RootCAs}
+	for _, b := range wanted.List {
 		result.Backends = append(result.Backends, backend.Backend{
 			ID: b.ID, URLs: b.URLs, AnyURL: b.AnyURL, Secret: b.Secret, SessionLimit: b.SessionLimit,
 			Bandwidth: signaling.Bandwidth{MaxStreamBitrate: b.MaxStreamBitrate, MaxScreenBitrate: b.MaxScreenBitrate},
@@ -124,6 +140,9 @@ func backendConfig(settings config.Backends) backend.Config {
 func (n *node) close(ctx context.Context) error {
 	if n.builtin != nil {
 		n.builtin.stopWork()
+	}
+	if n.pushProxy != nil {
+		n.pushProxy.Close()
 	}
 	defer n.leaveBus()
 	defer n.comet.Close(ctx)

@@ -36,10 +36,7 @@ func serve(ctx context.Context, settings *config.Config, stdout io.Writer, log *
 		closeAll(listeners)
 		return err
 	}
-	var routes http.Handler = n.routes
-	if public := settings.Builtin.URL; n.builtin != nil && public != nil && public.Path != "" {
-		routes = belowPath(public.Path, routes)
-	}
+	routes := belowPath(publicPath(settings.Builtin), n.routes)
 	var servers []*http.Server
 	defer func() { stop(ctx, n, servers, log) }()
 
@@ -97,7 +94,7 @@ func stop(ctx context.Context, n *node, servers []*http.Server, log *slog.Logger
 	if err := n.close(ctx); err != nil {
 		log.Warn("the stop was not clean; some frames may be lost", "problem", err)
 	}
-	if stopping.Wait(); n.builtin != nil {
-		_ = n.builtin.db.Close() // what was acknowledged has been committed
+	if stopping.Wait(); n.db != nil {
+		_ = n.db.Close() // what was acknowledged has been committed
 	}
 }

@@ -28,6 +28,15 @@ func summarise(w io.Writer, settings *config.Config) {
 	if b := settings.Builtin; b.Enabled {
 		fmt.Fprintf(w, "built-in backend: data in %s, PostgreSQL %t, URL %v, STUN %v, TURN %v, peers %v\n", b.Data, b.Database != "", b.URL, b.STUN, b.TURN, b.Peers)
 	}
+	if p := settings.PushProxy; p.Enabled {
+		fmt.Fprintln(w, "push proxy: on")
+		if p.FCM != nil {
+			fmt.Fprintf(w, "FCM: project %s, as %s\n", p.FCM.ProjectID, p.FCM.ClientEmail)
+		}
+		if a := p.APNs; a != nil {
+			fmt.Fprintf(w, "APNs: key %s of team %s, for %s\n", a.KeyID, a.TeamID, strings.TrimSpace(a.Topic+" "+a.FilesTopic))
+		}
+	}
 	if secret := settings.InternalSecret; secret != "" {
 		fmt.Fprintf(w, "internal clients: secret of %d characters\n", utf8.RuneCountInString(secret))
 	}

@@ -54,7 +54,7 @@ func runUser(ctx context.Context, args []string, stdout, stderr io.Writer) error
 		}
 		fmt.Fprintf(stderr, "Starting a new database in %q; %s.\n", settings.Data, cure)
 	}
-	db, err := openDatabase(ctx, settings)
+	db, err := openDatabase(ctx, settings.Storage)
 	if err != nil {
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"log/slog"
 	"net/http"
@@ -35,7 +36,8 @@ const (
 type Config struct {
 	Timeout      time.Duration // to connect and join; 10 s if zero
 	SkipVerify   bool
-	AllowPrivate bool // permits loopback, private and link-local addresses
+	RootCAs      *x509.CertPool // nil for the system's
+	AllowPrivate bool           // permits loopback, private and link-local addresses
 	Log          *slog.Logger
 	Clock        clock.Clock // nil for the system's
 }
@@ -55,7 +57,7 @@ type Service struct {
 func New(config Config) *Service {
 	s := &Service{
 		timeout:   cmp.Or(config.Timeout, 10*time.Second),
-		transport: netguard.NewTransport(netguard.Options{AllowPrivate: config.AllowPrivate, SkipVerify: config.SkipVerify}),
+		transport: netguard.NewTransport(netguard.Options{AllowPrivate: config.AllowPrivate, SkipVerify: config.SkipVerify, RootCAs: config.RootCAs}),
 		log:       logs.OrDiscard(config.Log),
 		clock:     clock.OrSystem(config.Clock),
 		lingering: make(chan struct{}, maxLingering),

@@ -44,7 +44,10 @@ type User struct {
 	password string
 }
 
-const selectUser = `SELECT u.id, u.display_name, u.enabled, u.epoch, u.evicting, u.password FROM users u `
+const (
+	userColumns = `u.id, u.display_name, u.enabled, u.epoch, u.evicting, u.password`
+	selectUser  = `SELECT ` + userColumns + ` FROM users u `
+)
 
 func (u *User) fields() []any {
 	return []any{&u.ID, &u.DisplayName, &u.Enabled, &u.Epoch, &u.Evicting, &u.password}
@@ -72,6 +75,19 @@ func Find(q *database.Queries, id string) *User {
 		return nil
 	}
 	return database.One(q, (*User).fields, selectUser+`WHERE u.folded_id = $1`, Fold(id))
+}
+
+// FindAll returns those of the named users who exist, by their folded names.
+func FindAll(q *database.Queries, ids []string) map[string]*User {
+	folded := make([]string, len(ids))
+	for i, id := range ids {
+		folded[i] = Fold(id)
+	}
+	found := map[string]*User{}
+	for _, user := range database.All(q, (*User).fields, selectUser+`WHERE u.folded_id`+q.InTexts("$1"), database.List(folded)) {
+		found[Fold(user.ID)] = user
+	}
+	return found
 }
 
 // Search returns enabled users with text in their id or display name.

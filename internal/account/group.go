@@ -2,6 +2,7 @@ package account
 
 import (
 	"context"
+	"slices"
 
 	"switchboard/internal/database"
 )
@@ -44,6 +45,11 @@ func SearchGroups(q *database.Queries, text string, limit int) []string {
 func Members(q *database.Queries, group string) []*User {
 	return database.All(q, (*User).fields, selectUser+`JOIN group_members m ON m.user_id = u.id
 		WHERE m.group_id = $1 AND u.enabled ORDER BY u.folded_id`, group)
+}
+
+// IsAdmin reports whether a user is in the administrators' group.
+func IsAdmin(q *database.Queries, userID string) bool {
+	return slices.Contains(GroupsOf(q, userID), Admin)
 }
 
 // GroupsOf returns a user's groups.

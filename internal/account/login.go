@@ -26,6 +26,7 @@ const (
 	// BrowserLifetime is how long a browser stays signed in.
 	BrowserLifetime = 30 * 24 * time.Hour
 
+	usePrecision     = 24 * time.Hour // of the time at which a token was last used
 	tokenLength      = 72
 	maxTokensPerKind = 200 // per user; the oldest make way
 )
@@ -88,15 +89,28 @@ func (a *Accounts) CheckToken(ctx context.Context, kind Kind, token string) (log
 	if kind == Browser {
 		oldest = a.clock.Now().Add(-BrowserLifetime).Unix()
 	}
-	hash := HashToken(token)
+	hash, now := HashToken(token), a.clock.Now()
+	var used int64
 	err = a.db.Read(ctx, func(q *database.Queries) error {
-		if user := database.One(q, (*User).fields, selectUser+`JOIN tokens t ON t.user_id = u.id AND t.epoch = u.epoch
+		if user := database.One(q, func(u *User) []any { return append(u.fields(), &used) }, `SELECT `+userColumns+`, t.used
+			FROM users u JOIN tokens t ON t.user_id = u.id AND t.epoch = u.epoch
 			WHERE t.hash = $1 AND t.kind = $2 AND t.created >= $3 AND u.enabled`, hash, string(kind), oldest); user != nil {
-			login = &Login{user, kind, hash}
+			login = &Login{User: user, Kind: kind, TokenHash: hash}
 		}
 		return nil
 	})
+	if login != nil && used < now.Add(-usePrecision).Unix() {
+		_ = a.db.Write(ctx, func(q *database.Queries) error { // a full disk must not keep anyone from reading
+			q.Exec(`UPDATE tokens SET used = $2 WHERE hash = $1`, hash, now.Unix())
+			return nil
+		})
+	}
 	return login, err
+}
+
+// TokenNumber returns a lasting number for login's token, which nobody can guess, or 0 if that is gone.
+func TokenNumber(q *database.Queries, login *Login) int64 {
+	return database.Value[int64](q, `UPDATE tokens SET number = COALESCE(NULLIF(number, 0), $2) WHERE hash = $1 RETURNING number`, login.TokenHash, newEpoch()+1)
 }
 
 // Issue makes an app password or a browser's token. name says what it is for.
@@ -112,7 +126,7 @@ func (a *Accounts) issue(q *database.Queries, user *User, kind Kind, name string
 	q.Exec(`DELETE FROM tokens WHERE user_id = $1 AND kind = $2 AND hash NOT IN
 		(SELECT hash FROM tokens WHERE user_id = $1 AND kind = $2 ORDER BY created DESC LIMIT $3)`, user.ID, string(kind), maxTokensPerKind-1)
 	token := NewToken()
-	q.Exec(`INSERT INTO tokens (hash, user_id, epoch, kind, name, created) VALUES ($1, $2, $3, $4, $5, $6)`,
+	q.Exec(`INSERT INTO tokens (hash, user_id, epoch, kind, name, created, used) VALUES ($1, $2, $3, $4, $5, $6, $6)`,
 		HashToken(token), user.ID, user.Epoch, string(kind), clientName(name), a.clock.Now().Unix())
 	return token
 }

@@ -5,9 +5,10 @@ import "switchboard/internal/database"
 
 // The apps that others depend on.
 const (
-	Files      = "files"
-	Sharing    = "files_sharing"
-	Federation = "federatedfilesharing"
+	Notifications = "notifications"
+	Files         = "files"
+	Sharing       = "files_sharing"
+	Federation    = "federatedfilesharing"
 )
 
 // Disabled returns the ids of those that are off.

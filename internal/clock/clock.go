@@ -49,3 +49,20 @@ func Sleep(ctx context.Context, c Clock, d time.Duration) {
 	defer cancel()
 	<-ctx.Done()
 }
+
+// Every runs work after each interval, until ctx has ended.
+func Every(ctx context.Context, c Clock, interval time.Duration, work func()) {
+	for Sleep(ctx, c, interval); ctx.Err() == nil; Sleep(ctx, c, interval) {
+		work()
+	}
+}
+
+// Await waits for a wake-up, at most for d.
+func Await(ctx context.Context, c Clock, d time.Duration, wakeup <-chan struct{}) {
+	ctx, cancel := WithTimeout(ctx, c, d)
+	defer cancel()
+	select {
+	case <-wakeup:
+	case <-ctx.Done():
+	}
+}

@@ -79,6 +79,15 @@ func (q *Queries) Locking(query string) string {
 	return query
 }
 
+// Keeping ends the SELECT of an INSERT whose rows refer to table. It passes over
+// rows that are being deleted, which would otherwise fail the transaction.
+func (q *Queries) Keeping(table string) string {
+	if q.db.postgres != nil {
+		return " FOR KEY SHARE OF " + table
+	}
+	return ""
+}
+
 func (q *Queries) rows(query string, args []any) (*sql.Rows, error) {
 	switch {
 	case q.db.postgres == nil:

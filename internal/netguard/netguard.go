@@ -4,11 +4,14 @@ package netguard
 
 import (
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"net"
 	"net/http"
 	"net/netip"
+	"slices"
+	"strings"
 	"syscall"
 	"time"
 )
@@ -35,6 +38,7 @@ var nat64 = netip.MustParsePrefix("64:ff9b::/96")
 type Options struct {
 	AllowPrivate bool
 	SkipVerify   bool
+	RootCAs      *x509.CertPool // nil for the system's
 }
 
 // NewTransport returns a transport that checks each address at the moment of
@@ -47,7 +51,7 @@ func NewTransport(options Options) *http.Transport {
 	}
 	return &http.Transport{
 		DialContext:            dialer.DialContext,
-		TLSClientConfig:        &tls.Config{InsecureSkipVerify: options.SkipVerify}, //nolint:gosec // the operator's choice
+		TLSClientConfig:        &tls.Config{InsecureSkipVerify: options.SkipVerify, RootCAs: options.RootCAs}, //nolint:gosec // the operator's choice
 		TLSHandshakeTimeout:    10 * time.Second,
 		MaxIdleConns:           100,
 		IdleConnTimeout:        time.Minute,
@@ -60,6 +64,16 @@ func refusePrivate(_, address string, _ syscall.RawConn) error {
 		return fmt.Errorf("%s: %w", address, ErrPrivate)
 	}
 	return nil
+}
+
+// IsPrivateHost reports a host that is private by its very name or number, so
+// that it can be refused early. Others are judged when they are connected to.
+func IsPrivateHost(host string) bool {
+	if addr, err := netip.ParseAddr(host); err == nil {
+		return !isPublic(addr)
+	}
+	host = strings.TrimSuffix(strings.ToLower(host), ".")
+	return slices.Contains([]string{"localhost", "local", "internal"}, host[strings.LastIndex(host, ".")+1:])
 }
 
 func isPublic(addr netip.Addr) bool {

@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"reflect"
 	"strings"
 	"testing"
 	"time"
@@ -89,4 +90,16 @@ func File(t testing.TB, name, content string) string {
 		t.Fatal(err)
 	}
 	return path
+}
+
+// RunMethods runs each method of T that takes only a *testing.T as a parallel test, on a new T.
+func RunMethods[T any](t *testing.T, fresh func(*testing.T) T) {
+	for method := range reflect.TypeFor[T]().Methods() {
+		if method.Type.NumIn() == 2 && method.Type.In(1) == reflect.TypeOf(t) {
+			t.Run(method.Name, func(t *testing.T) {
+				t.Parallel()
+				method.Func.Call([]reflect.Value{reflect.ValueOf(fresh(t)), reflect.ValueOf(t)})
+			})
+		}
+	}
 }

@@ -9,6 +9,7 @@ import (
 	"switchboard/internal/account"
 	"switchboard/internal/activity"
 	"switchboard/internal/apps"
+	"switchboard/internal/database"
 	"switchboard/internal/files"
 	"switchboard/ocs"
 )
@@ -76,9 +77,10 @@ func (c *call) takeOffer() (ocs.Reply, error) {
 	case len(c.Remotes(`(user_id = $1 OR user_id IS NULL) AND NOT accepted`, user.ID)) >= maxPending:
 		return refuse(http.StatusInternalServerError, "This user has %d unanswered offers; try again later.", maxPending)
 	default:
-		c.Q.Exec(`INSERT INTO remote_shares (user_id, peer, remote_id, token, name, owner) VALUES ($1, $2, $3, $4, $5, $6)`,
+		id := database.Value[int64](c.Q, `INSERT INTO remote_shares (user_id, peer, remote_id, token, name, owner) VALUES ($1, $2, $3, $4, $5, $6) RETURNING id`,
 			user.ID, from.url, r.String("remoteId"), r.String("token"), names[0], r.String("owner"))
 		c.tell(user.ID, "%s at %s offered you %s", r.String("owner"), from.url, names[0])
+		c.notifyOfOffer(id, user.ID, r.String("owner")+" at "+from.url, names[0])
 	}
 	return ocs.Reply{}, nil
 }
@@ -102,6 +104,7 @@ func (c *call) takeUnshare() (ocs.Reply, error) {
 	for _, remote := range c.Remotes(`remote_id = $1 AND token = $2`, c.r.String("remoteId"), c.r.String("token")) {
 		if c.Q.Exec(`DELETE FROM remote_shares WHERE id = $1`, remote.ID); remote.User != "" {
 			c.tell(remote.User, "%s at %s stopped sharing %s", remote.Owner, remote.Peer, remote.Name)
+			c.withdraw(aboutRemote(remote.ID), "")
 		}
 	}
 	return ocs.Reply{}, nil
@@ -129,11 +132,13 @@ func withRemote(accepted bool, act func(*call, *files.Remote) any) action {
 
 func (c *call) acceptRemote(remote *files.Remote) any {
 	c.Q.Exec(`UPDATE remote_shares SET accepted = TRUE WHERE id = $1`, remote.ID)
+	c.withdraw(aboutRemote(remote.ID), "")
 	return nil
 }
 
 func (c *call) declineRemote(remote *files.Remote) any {
 	c.DeclineRemote(remote)
+	c.withdraw(aboutRemote(remote.ID), "")
 	return nil
 }
 

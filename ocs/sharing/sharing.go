@@ -4,6 +4,8 @@ package sharing
 
 import (
 	"context"
+	"crypto/tls"
+	"crypto/x509"
 	"log/slog"
 	"net/http"
 	"strings"
@@ -14,6 +16,7 @@ import (
 	"switchboard/internal/apps"
 	"switchboard/internal/clock"
 	"switchboard/internal/files"
+	"switchboard/internal/notice"
 	"switchboard/ocs"
 )
 
@@ -23,10 +26,12 @@ const api = " /apps/files_sharing/api/v1"
 type Config struct {
 	Accounts *account.Accounts
 	Files    *files.Store
+	Notifier notice.Notifier
 	// Peers are the URLs of the only servers that are talked to, without a slash at the end.
-	Peers []string
-	Log   *slog.Logger
-	Clock clock.Clock // nil for the system's
+	Peers   []string
+	RootCAs *x509.CertPool // nil for the system's
+	Log     *slog.Logger
+	Clock   clock.Clock // nil for the system's
 }
 
 // Service is both modules.
@@ -42,7 +47,10 @@ type Service struct {
 func New(config Config) *Service {
 	config.Clock = clock.OrSystem(config.Clock)
 	s := &Service{Config: config, client: &http.Client{
-		Transport:     &http.Transport{Proxy: http.ProxyFromEnvironment, ResponseHeaderTimeout: 30 * time.Second, IdleConnTimeout: 4 * time.Second, DisableCompression: true},
+		Transport: &http.Transport{
+			Proxy: http.ProxyFromEnvironment, TLSClientConfig: &tls.Config{RootCAs: config.RootCAs, MinVersion: tls.VersionTLS12},
+			ResponseHeaderTimeout: 30 * time.Second, IdleConnTimeout: 4 * time.Second, DisableCompression: true,
+		},
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}}
 	var ctx context.Context

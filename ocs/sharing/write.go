@@ -62,6 +62,7 @@ func (s *Service) create(r *ocs.Request) (ocs.Reply, error) {
 			c.queueOffer(to, share, item.Node)
 		}
 		c.record(share, item.Node, "shared", "shared")
+		c.notifyOfShare(share, item.Node)
 		return c.replyWith(share, item.Node), nil
 	})
 	if err == nil && to != nil {
@@ -206,8 +207,10 @@ func (c *call) remove() (ocs.Reply, error) {
 		return ocs.Reply{}, err
 	case c.controls(share, n):
 		c.record(share, n, "unshared", "stopped sharing")
+		c.withdraw(aboutShare(share), "")
 		c.DeleteShare(share)
 	default:
+		c.withdraw(aboutShare(share), c.r.Login.ID)
 		c.Decline(share, c.r.Login.ID)
 	}
 	return ocs.Reply{DraftCode: http.StatusNoContent}, nil
@@ -226,14 +229,11 @@ func (c *call) record(share *files.Share, n *files.Node, kind, verb string) {
 		return
 	}
 	tell(actor.ID, "You", "with "+share.Recipient)
-	switch share.Type {
-	case files.ToUser:
-		tell(share.Recipient, actor.DisplayName, "with you")
-	case files.ToGroup:
-		for _, member := range account.Members(c.Q, share.Recipient) {
-			if member.ID != actor.ID {
-				tell(member.ID, actor.DisplayName, "with "+share.Recipient)
-			}
-		}
+	how := "with you"
+	if share.Type == files.ToGroup {
+		how = "with " + share.Recipient
+	}
+	for _, id := range c.recipients(share) {
+		tell(id, actor.DisplayName, how)
 	}
 }

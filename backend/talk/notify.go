@@ -1,0 +1,103 @@
+package talk
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"switchboard/internal/database"
+	"switchboard/internal/notice"
+)
+
+const (
+	appID         = "spreed"
+	previewLength = 250
+)
+
+// What a notification is about, as Talk's apps know it.
+const aboutChat, aboutCall, aboutRoom = "chat", "call", "room"
+
+// absent returns the members who do not have the conversation open, without the caller.
+func (c *scene) absent() []string {
+	return slices.DeleteFunc(c.withoutSession(), func(id string) bool { return id == c.self.userID() })
+}
+
+func (c *scene) withoutSession() []string {
+	return database.Values[string](c.q, `SELECT actor_id FROM attendees a WHERE room_id = $1 AND actor_type = 'users'
+		AND NOT EXISTS (SELECT 1 FROM room_sessions s WHERE s.attendee_id = a.id)`, c.room.id)
+}
+
+// notify tells users of what the caller has done. In subject, {user} is the caller and {call} the conversation.
+func (c *scene) notify(about, subject string, userIDs []string) {
+	if len(userIDs) > 0 {
+		c.config.Notifier.Notify(c.q, c.notification(about, subject), userIDs...)
+	}
+}
+
+func (c *scene) notification(about, subject string) notice.Notification {
+	actor, conversation := c.self.parameter(), notice.Named("call", fmt.Sprint(c.room.id), c.title())
+	if conversation["call-type"] = c.room.callType(); c.room.kind == oneToOne {
+		conversation["name"] = actor.Name
+	}
+	n := notice.Notification{
+		Object: notice.Object{App: appID, Type: about, ID: c.room.token}, Link: "/call/" + c.room.token,
+		Subject: notice.Text{Template: subject, Parameters: map[string]notice.Parameter{actor.Type: notice.Named(actor.Type, actor.ID, actor.Name), "call": conversation}},
+	}
+	if c.self.isGuest() { // who may call themselves anything
+		n.Subject.Template = strings.Replace(subject, "{user}", "{guest} (guest)", 1)
+	}
+	return n
+}
+
+// notifyOf tells of a comment those whom it is meant for.
+func (c *scene) notifyOf(m *message, found mentions) {
+	if c.room.kind != oneToOne && len(found.parameters) == 0 && m.Parent == nil {
+		return
+	}
+	where, bySubject := "in conversation {call}", map[string][]string{}
+	if c.room.kind == oneToOne {
+		where = "in a private conversation"
+	}
+	for _, id := range c.absent() {
+		var subject string
+		switch {
+		case found.everyone || found.userIDs[id]:
+			subject = "{user} mentioned you " + where
+		case m.Parent != nil && m.Parent.ActorType == actorUsers && m.Parent.ActorID == id:
+			subject = "{user} replied to your message " + where
+		case c.room.kind == oneToOne:
+			subject = "{user} sent you a private message"
+		default:
+			continue
+		}
+		bySubject[subject] = append(bySubject[subject], id)
+	}
+	for subject, userIDs := range bySubject {
+		n := c.notification(aboutChat, subject)
+		n.Position, n.Message.Template = m.ID, found.preview()
+		c.config.Notifier.Notify(c.q, n, userIDs...)
+	}
+}
+
+func (c *scene) ring() {
+	subject := "{user} started a call in {call}"
+	if c.room.kind == oneToOne {
+		subject = "{user} would like to talk with you"
+	}
+	c.notify(aboutCall, subject, c.absent())
+}
+
+// notices selects the room's notifications. Either argument may be empty, for all.
+func (c *scene) notices(about, userID string) notice.Selection {
+	return notice.Selection{Object: notice.Object{App: appID, Type: about, ID: c.room.token}, UserID: userID}
+}
+
+// withdrawFrom takes back a member's notifications up to a message, or all with 0. Guests have none.
+func (c *scene) withdrawFrom(a *attendee, about string, upTo int64) {
+	if which := c.notices(about, a.userID()); !a.isGuest() {
+		which.UpTo = upTo
+		c.config.Notifier.Withdraw(c.q, which)
+	}
+}
+
+func (c *scene) withdrawFromAll(about string) { c.config.Notifier.Withdraw(c.q, c.notices(about, "")) }

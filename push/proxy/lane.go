@@ -1,0 +1,132 @@
+package proxy
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"switchboard/internal/clock"
+	"switchboard/internal/database"
+	"switchboard/internal/retry"
+)
+
+const (
+	laneWidth      = 64 // attempts at once
+	attemptTimeout = 10 * time.Second
+	// A push is not due again while it is being tried. If its node crashes, that runs out.
+	claimTime    = attemptTimeout + 2*time.Second
+	pollInterval = 500 * time.Millisecond
+	longestPause = time.Hour
+)
+
+var errExpired = errors.New("it is no longer current")
+
+// lane sends one provider's part of the queue, so that neither provider holds up the other.
+type lane struct {
+	*Proxy
+	name     string
+	provider provider
+	slots    chan struct{}
+	wakeup   chan struct{}
+}
+
+func (p *Proxy) openLane(ctx context.Context, name string, to provider) {
+	l := &lane{Proxy: p, name: name, provider: to, slots: make(chan struct{}, laneWidth), wakeup: make(chan struct{}, 1)}
+	p.lanes[name] = l
+	p.running.Go(func() { l.run(ctx) })
+}
+
+func (l *lane) wake() {
+	select {
+	case l.wakeup <- struct{}{}:
+	default:
+	}
+}
+
+func (l *lane) run(ctx context.Context) {
+	var attempts sync.WaitGroup
+	for ctx.Err() == nil {
+		pushes, err := l.claim(ctx, laneWidth-len(l.slots))
+		for _, m := range pushes {
+			l.slots <- struct{}{}
+			attempts.Go(func() {
+				l.report(ctx, l.attempt(ctx, m))
+				<-l.slots
+				l.wake()
+			})
+		}
+		l.report(ctx, err)
+		clock.Await(ctx, l.clock, pollInterval, l.wakeup)
+	}
+	attempts.Wait()
+	l.provider.closeConnections()
+}
+
+func (l *lane) report(ctx context.Context, err error) {
+	if err != nil && ctx.Err() == nil {
+		l.log.Warn("background work failed", "work", "passing on pushes", "problem", err)
+	}
+}
+
+// claim keeps a device's pushes in order up to their first attempts, so that a delete overtakes no notification. A ring waits for none.
+func (l *lane) claim(ctx context.Context, limit int) (pushes []*push, err error) {
+	now := l.clock.Now()
+	var due []int64
+	if err := l.db.Read(ctx, func(q *database.Queries) error {
+		due = database.Values[int64](q, `SELECT id FROM proxy_queue e WHERE provider = $1 AND due_ms <= $2 AND (type = 'voip' OR NOT EXISTS
+			(SELECT 1 FROM proxy_queue earlier WHERE earlier.device_id = e.device_id AND earlier.attempts = 0 AND earlier.id < e.id))
+			ORDER BY due_ms LIMIT $3`, l.name, now.UnixMilli(), limit)
+		return nil
+	}); err != nil || due == nil {
+		return nil, err
+	}
+	err = l.db.WriteSeparately(ctx, func(q *database.Queries) error {
+		claimed := database.Values[int64](q, `UPDATE proxy_queue SET due_ms = $3 WHERE due_ms <= $2 AND id`+q.InNumbers("$1")+` RETURNING id`,
+			database.List(due), now.UnixMilli(), l.clock.Now().Add(claimTime).UnixMilli())
+		pushes = database.All(q, func(m *push) []any {
+			return []any{&m.id, &m.expires, &m.attempts, &m.subject, &m.signature, &m.priority, &m.pushType, &m.token, &m.tokenHash, &m.forTalk}
+		}, `SELECT e.id, e.expires, e.attempts, e.subject, e.signature, e.priority, e.type, d.token, d.token_hash, d.talk
+			FROM proxy_queue e JOIN proxy_devices d ON d.id = e.device_id WHERE e.id`+q.InNumbers("$1"), database.List(claimed))
+		return nil
+	})
+	return pushes, err
+}
+
+func (l *lane) attempt(ctx context.Context, m *push) error {
+	problem := errExpired
+	if l.clock.Now().Unix() <= m.expires {
+		limited, cancel := clock.WithTimeout(ctx, l.clock, attemptTimeout)
+		defer cancel()
+		problem = l.provider.send(limited, m)
+	}
+	var settled []int64
+	defer func() { l.tell(append(settled, m.id), problem) }()
+	return l.db.WriteSeparately(context.WithoutCancel(ctx), func(q *database.Queries) error {
+		switch again, isTemporary := errors.AsType[*temporary](problem); {
+		case errors.Is(problem, errUnregistered):
+			settled = database.Values[int64](q, `SELECT e.id FROM proxy_queue e JOIN proxy_devices d ON d.id = e.device_id WHERE d.token_hash = $1`, m.tokenHash)
+			q.Exec(`DELETE FROM proxy_devices WHERE token_hash = $1`, m.tokenHash)
+		case isTemporary:
+			pause := max(retry.Backoff(again.firstPause, longestPause, m.attempts), again.askedWait)
+			q.Exec(`UPDATE proxy_queue SET attempts = attempts + 1, due_ms = $2 WHERE id = $1`, m.id, l.clock.Now().Add(pause).UnixMilli())
+		default:
+			q.Exec(`DELETE FROM proxy_queue WHERE id = $1`, m.id)
+		}
+		return nil
+	})
+}
+
+// tell logs an attempt's result, and passes it to the requests that wait for it.
+func (l *lane) tell(ids []int64, problem error) {
+	if _, again := errors.AsType[*temporary](problem); again {
+		l.log.Warn("push not delivered; trying again", "provider", l.name, "problem", problem)
+	} else if problem != nil && !errors.Is(problem, errUnregistered) {
+		l.log.Warn("push dropped", "provider", l.name, "problem", problem)
+	}
+	for _, id := range ids {
+		if result, waiting := l.awaited.LoadAndDelete(id); waiting {
+			result.(chan error) <- problem
+		}
+	}
+}

@@ -56,8 +56,8 @@ linters:
           list-mode: lax
           allow: [switchboard/ocs$, switchboard/internal]
           deny: [{ pkg: switchboard/, desc: imports only ocs and internal }]
-        push:
-          files: ["**/push/*.go", "**/push/*/*.go", "!$test"]
+        push-and-exapp:
+          files: ["**/push/*.go", "**/push/*/*.go", "**/exapp/*.go", "**/exapp/appkit/*.go", "!$test"]
           list-mode: lax
           allow: [switchboard/ocs$, switchboard/internal]
           deny: [{ pkg: switchboard/, desc: imports only ocs and internal }]

@@ -91,7 +91,7 @@ func readablePath(v value) string {
 	if path == "" {
 		return ""
 	}
-	if _, err := readText(path); err != nil {
+	if _, err := ReadText(path); err != nil {
 		v.fail(fmt.Sprintf("names %q, which cannot be read: %v", path, err), v.cureFor(path, "name a file that the server's user may read"))
 	}
 	return path

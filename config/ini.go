@@ -24,7 +24,7 @@ func (s *settings) readFile() {
 	if s.path == "" {
 		return
 	}
-	text, err := readText(s.path)
+	text, err := ReadText(s.path)
 	if err != nil {
 		s.fail(s.path, "cannot be read: "+err.Error(), "name a readable text file with -config")
 		return

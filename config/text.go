@@ -16,9 +16,9 @@ import (
 
 const maxFileBytes = 4 << 20
 
-// readText returns a file's content with \n line ends and no byte-order mark,
+// ReadText returns a file's content with \n line ends and no byte-order mark,
 // converted to UTF-8 if it is recognisably UTF-16 or UTF-32.
-func readText(path string) (string, error) {
+func ReadText(path string) (string, error) {
 	data, err := readBounded(path)
 	if withPath, ok := errors.AsType[*fs.PathError](err); ok {
 		err = withPath.Err // callers name the path themselves

@@ -83,7 +83,7 @@ func (v value) quote(item string) string {
 // file returns the text of the file that the value names.
 func (v value) file() (text string, ok bool) {
 	path := v.text()
-	text, err := readText(path)
+	text, err := ReadText(path)
 	if err != nil {
 		v.fail(fmt.Sprintf("names %q, which cannot be read: %v", path, err), v.cureFor(path, "name a file that the server's user may read"))
 	}

@@ -12,6 +12,9 @@ type App struct {
 	ID          string `json:"id"`
 	Name        string `json:"name"`
 	Description string `json:"description"`
+	Version     string `json:"version,omitempty"`
+	// FormerID is another name for the same app.
+	FormerID string `json:"-"`
 	// Essential apps cannot be switched off.
 	Essential bool `json:"-"`
 	// WhenOff answers the app's routes while it is off. If it is nil, they are unknown.

@@ -17,7 +17,7 @@ const (
 func (s *Server) core() Module {
 	return Module{
 		Routes: []Route{
-			{Pattern: "GET /cloud/capabilities", Handle: s.capabilities, Public: true},
+			{Pattern: "GET /cloud/capabilities", Handle: s.capabilities, Public: true, Scope: ScopeBasic},
 			{Pattern: "GET /config", Handle: siteConfig, Public: true},
 		},
 		Capabilities: func(*Request) map[string]any { return map[string]any{"core": map[string]any{"pollinterval": 60}} },

@@ -21,7 +21,9 @@ type Request struct {
 	Addr netip.Addr
 	// Login is nil for an anonymous caller.
 	Login *account.Login
-	// Body is the request's body as it was sent.
+	// App is nil unless an external app calls, for the Login's user or for none.
+	App *ExApp
+	// Body is the request's body as it was sent. It is nil in a request from Describe.
 	Body []byte
 
 	writer     http.ResponseWriter
@@ -106,8 +108,8 @@ func (r *Request) isForged() bool {
 }
 
 // Authenticate sets the Login of a request from Describe. Without one it fails.
-func (s *Server) Authenticate(r *Request) error {
-	err := s.admit(r, Route{})
+func (s *Server) Authenticate(r *Request, scope Scope) error {
+	err := s.admit(r, Route{Scope: scope})
 	if _, refused := errors.AsType[*Error](err); refused {
 		return account.ErrWrong
 	}
@@ -121,6 +123,8 @@ func (s *Server) admit(r *Request, route Route) (err error) {
 	accounts := s.config.Accounts
 	token, hasBearer := r.bearer()
 	switch id, password, hasBasic := r.HTTP.BasicAuth(); {
+	case s.isFromApp(r):
+		err = s.config.Apps.Admit(r, route)
 	case hasBasic:
 		r.Login, err = accounts.CheckBasic(r.Context(), r.Addr, id, password)
 	case hasBearer:

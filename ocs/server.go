@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"net/netip"
 	"net/url"
+	"slices"
 	"strings"
 
 	"switchboard/internal/account"
@@ -25,6 +26,7 @@ type Config struct {
 	// URL is where users reach the server. If it is nil, each request's Host says so.
 	URL            *url.URL
 	TrustedProxies []netip.Prefix
+	Apps           AppGate // nil if there are none
 	Log            *slog.Logger
 }
 
@@ -38,6 +40,7 @@ type Route struct {
 	Handle  Handler
 	// Public routes need no login, though wrong credentials are still refused.
 	Public bool
+	Scope  Scope
 	// Draft routes are defined by the OCS v2 draft, and answer its clients in its style.
 	Draft bool
 	// DraftLoginCode, if set, is what those clients get without a login.
@@ -103,11 +106,14 @@ func (s *Server) serve(w http.ResponseWriter, r *http.Request, app App, route Ro
 	request.draftRoute = route.Draft
 	var reply Reply
 	err := request.readParameters()
-	if err == nil {
-		err = s.checkEnabled(r.Context(), app)
+	steps := []func() error{func() error { return s.checkEnabled(r.Context(), app) }, func() error { return s.admit(request, route) }}
+	if s.isFromApp(request) { // which learns nothing before it has passed
+		slices.Reverse(steps)
 	}
-	if err == nil {
-		err = s.admit(request, route)
+	for _, step := range steps {
+		if err == nil {
+			err = step()
+		}
 	}
 	if err == nil {
 		reply, err = route.Handle(request)
@@ -117,6 +123,10 @@ func (s *Server) serve(w http.ResponseWriter, r *http.Request, app App, route Ro
 			reply.Code = reply.DraftCode
 		}
 		request.write(outcome{code: reply.Code, data: reply.Data})
+		return
+	}
+	if errors.Is(err, ErrAppRefused) {
+		request.refuseApp()
 		return
 	}
 	refusal := s.explain(request, err)

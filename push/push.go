@@ -88,8 +88,9 @@ func (s *Service) Modules() []ocs.Module {
 			ocs.Route{Pattern: "POST" + api + version + "/admin_notifications/{userId}", Handle: s.notifyAsAdminPlainly},
 		)
 	}
+	app := ocs.App{ID: apps.Notifications, Name: "Notifications", Description: "Tells users of news, also on their phones"}
 	return []ocs.Module{
-		{App: ocs.App{ID: apps.Notifications, Name: "Notifications", Description: "Tells users of news, also on their phones"}, Routes: routes, Capabilities: capabilities},
+		{App: app, Routes: ocs.Scoped(ocs.ScopeNotifications, routes...), Capabilities: capabilities},
 		{Routes: []ocs.Route{{Pattern: "GET /identityproof/key/{userId}", Handle: s.proveIdentity, Public: true}}},
 	}
 }

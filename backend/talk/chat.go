@@ -56,7 +56,10 @@ func (c *scene) postComment() (ocs.Reply, error) {
 	if c.flagMentioned(m, found); !silent {
 		c.notifyOf(m, found)
 	}
-	c.saveReadMarker(m.ID, c.room.comments)
+	if c.self.actorType != actorBots { // which could answer each other for ever
+		c.saveReadMarker(m.ID, c.room.comments)
+		c.tellBots(m)
+	}
 	c.nudge(c.room.token)
 	return ocs.Reply{Code: http.StatusCreated, Data: m}, nil
 }

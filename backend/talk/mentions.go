@@ -87,7 +87,7 @@ func (c *scene) resolveMentions(names []string) map[string]parameter {
 	for _, name := range names {
 		if id, isGuest := strings.CutPrefix(name, guestPrefix); isGuest {
 			actorIDs = append(actorIDs, id)
-		} else if user := users[account.Fold(name)]; user != nil && c.self.isGuest() {
+		} else if user := users[account.Fold(name)]; user != nil && c.self.userID() == "" {
 			actorIDs = append(actorIDs, user.ID)
 		}
 	}
@@ -102,7 +102,7 @@ func (c *scene) resolveMentions(names []string) map[string]parameter {
 			meanings[name] = parameter{Type: "call", ID: c.room.token, Name: cmp.Or(c.room.name, "everyone"), CallType: c.room.callType()}
 		case attending[name].Type == "guest":
 			meanings[name] = attending[name]
-		case user != nil && (!c.self.isGuest() || attending[user.ID].Type == "user"): // a guest must not learn who has an account by trying names
+		case user != nil && (c.self.userID() != "" || attending[user.ID].Type == "user"): // a guest must not learn who has an account by trying names
 			meanings[name] = parameter{Type: "user", ID: user.ID, Name: user.DisplayName}
 		}
 	}

@@ -18,8 +18,11 @@ type parameter struct {
 type parameters map[string]parameter
 
 func (a *attendee) parameter() parameter {
-	if a.isGuest() {
+	switch a.actorType {
+	case actorGuests:
 		return parameter{Type: "guest", ID: guestPrefix + a.actorID, Name: a.label()}
+	case actorBots:
+		return parameter{Type: "highlight", ID: a.actorID, Name: a.name}
 	}
 	return parameter{Type: "user", ID: a.actorID, Name: a.name}
 }
@@ -129,6 +132,8 @@ func systemText(kind string) string {
 		"guest_moderator_promoted": "{actor} made {user} a moderator",
 		"moderator_demoted":        "{actor} demoted {user} from moderator",
 		"guest_moderator_demoted":  "{actor} demoted {user} from moderator",
+		"bot_added":                "{actor} added the bot {bot}, which gets every message from here on",
+		"bot_removed":              "{actor} removed the bot {bot}",
 		"call_started":             "{actor} started a call",
 		"call_joined":              "{actor} joined the call",
 		"call_left":                "{actor} left the call",

@@ -24,7 +24,7 @@ const (
 	guestModerator
 )
 
-const actorUsers, actorGuests = "users", "guests"
+const actorUsers, actorGuests, actorBots = "users", "guests", "bots"
 
 type room struct {
 	id                        int64
@@ -97,7 +97,7 @@ func (a *attendee) moderates() bool {
 func (a *attendee) cameByLink() bool { return a.isGuest() || a.role == linkUser }
 
 func (a *attendee) userID() string {
-	if a.isGuest() {
+	if a.actorType != actorUsers {
 		return ""
 	}
 	return a.actorID

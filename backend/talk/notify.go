@@ -39,14 +39,14 @@ func (c *scene) notification(about, subject string) notice.Notification {
 	if conversation["call-type"] = c.room.callType(); c.room.kind == oneToOne {
 		conversation["name"] = actor.Name
 	}
-	n := notice.Notification{
+	key := "user"
+	if kind := strings.TrimSuffix(c.self.actorType, "s"); kind != key { // guests and bots may call themselves anything
+		key, subject = kind, strings.Replace(subject, "{user}", "{"+kind+"} ("+kind+")", 1)
+	}
+	return notice.Notification{
 		Object: notice.Object{App: appID, Type: about, ID: c.room.token}, Link: "/call/" + c.room.token,
-		Subject: notice.Text{Template: subject, Parameters: map[string]notice.Parameter{actor.Type: notice.Named(actor.Type, actor.ID, actor.Name), "call": conversation}},
+		Subject: notice.Text{Template: subject, Parameters: map[string]notice.Parameter{key: notice.Named(actor.Type, actor.ID, actor.Name), "call": conversation}},
 	}
-	if c.self.isGuest() { // who may call themselves anything
-		n.Subject.Template = strings.Replace(subject, "{user}", "{guest} (guest)", 1)
-	}
-	return n
 }
 
 // notifyOf tells of a comment those whom it is meant for.

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"switchboard/internal/account"
+	"switchboard/internal/bot"
 	"switchboard/internal/database"
 	"switchboard/ocs"
 	"switchboard/signaling"
@@ -39,7 +40,8 @@ type scene struct {
 	self    *attendee    // who acts; nil for a visitor
 	session *session     // theirs, or nil
 
-	events []signaling.RoomRequest // sent once the work is committed
+	events  []signaling.RoomRequest // sent once the work is committed
+	forBots []bot.Message           // the same
 }
 
 type action func(*scene) (ocs.Reply, error)
@@ -70,6 +72,9 @@ func (s *Service) stage(ctx context.Context, run runner, work func(*scene) error
 	defer endTurn()
 	if awaitTurn(); err != nil {
 		return err
+	}
+	for _, m := range c.forBots {
+		s.config.Bots.Deliver(m)
 	}
 	for _, event := range c.events {
 		if err := s.announce(ctx, c.room.token, event); err != nil {

@@ -59,5 +59,8 @@ func (c *scene) suggestMentions() (ocs.Reply, error) {
 	for _, a := range c.attendees(`AND a.id <> $2`, c.self.id) {
 		offer(suggestion{a.parameter().ID, a.label(), a.actorType}, a.userID()+"\n"+a.label())
 	}
+	for _, b := range c.bots() {
+		offer(suggestion{b.Name, b.Name, actorBots}, b.Name)
+	}
 	return ocs.Reply{Data: list}, err
 }

@@ -13,10 +13,12 @@ import (
 	"time"
 
 	"switchboard/internal/account"
+	"switchboard/internal/bot"
 	"switchboard/internal/clock"
 	"switchboard/internal/database"
 	"switchboard/internal/logs"
 	"switchboard/internal/notice"
+	"switchboard/internal/throttle"
 	"switchboard/ocs"
 )
 
@@ -25,6 +27,7 @@ type Config struct {
 	DB        *database.DB
 	Accounts  *account.Accounts
 	Notifier  notice.Notifier
+	Bots      bot.Host
 	Signaling Signaling
 	// STUN and TURN are URLs such as stun:host:3478. TURN needs TURNSecret.
 	STUN, TURN []string
@@ -54,6 +57,7 @@ type Service struct {
 	client  *http.Client
 	nudging sync.Map // tokens of rooms whose absent members are about to be told
 	turns   turns
+	guesses *throttle.Pace // at bots' secrets
 
 	lastOutage time.Time // the sweep's own
 	evicting   sync.Mutex
@@ -68,6 +72,7 @@ func New(ctx context.Context, config Config) (*Service, error) {
 		config: config, clock: clock.OrSystem(config.Clock), log: logs.OrDiscard(config.Log),
 		client: &http.Client{Transport: config.Signaling.Transport, Timeout: announceTimeout},
 	}
+	s.guesses = throttle.NewPace(s.clock)
 	var err error
 	if s.keys, err = loadKeys(ctx, config.DB); err != nil {
 		return nil, err
@@ -86,13 +91,13 @@ func (s *Service) Close() {
 // Module returns the routes and capabilities.
 func (s *Service) Module() ocs.Module {
 	const api = " /apps/spreed/api"
-	const room, call, chat = api + "/v4/room/{token}", api + "/v4/call/{token}", api + "/v1/chat/{token}"
+	const room, call, chat, bots = api + "/v4/room/{token}", api + "/v4/call/{token}", api + "/v1/chat/{token}", api + "/v1/bot/{token}"
 	// These are open to guests, who have no login; the room decides who may call.
 	inRoom := func(pattern string, who access, handle action) ocs.Route {
 		return ocs.Route{Pattern: pattern, Public: true, Handle: func(r *ocs.Request) (ocs.Reply, error) { return s.perform(r, who, handle) }}
 	}
 	app := ocs.App{ID: appID, Name: "Talk", Description: "Chat and calls"}
-	return ocs.Module{App: app, Capabilities: s.capabilities, Routes: []ocs.Route{
+	routes := ocs.Scoped(ocs.ScopeTalk, []ocs.Route{
 		{Pattern: "GET" + api + "/v4/room", Handle: s.listRooms},
 		{Pattern: "POST" + api + "/v4/room", Handle: s.createRoom},
 		inRoom("GET"+room, visitors, (*scene).getRoom),
@@ -111,7 +116,6 @@ func (s *Service) Module() ocs.Module {
 		{Pattern: "POST" + room + "/participants/active", Handle: s.join, Public: true},
 		inRoom("DELETE"+room+"/participants/active", members, (*scene).leave),
 		inRoom("POST"+api+"/v1/guest/{token}/name", members, (*scene).nameGuest),
-		{Pattern: "GET /core/autocomplete/get", Handle: s.autocomplete},
 
 		inRoom("GET"+call, members, (*scene).listCall),
 		inRoom("POST"+call, joined, (*scene).joinCall),
@@ -123,10 +127,17 @@ func (s *Service) Module() ocs.Module {
 		inRoom("POST"+chat+"/read", members, (*scene).setReadMarker),
 		inRoom("GET"+chat+"/mentions", members, (*scene).suggestMentions),
 
+		{Pattern: "GET" + api + "/v1/bot/admin", Handle: s.listAllBots},
+		inRoom("GET"+bots, moderators, (*scene).listBots),
+		inRoom("POST"+bots+"/{botId}", moderators, (*scene).switchBot),
+		inRoom("DELETE"+bots+"/{botId}", moderators, (*scene).switchBot),
+		{Pattern: "POST" + bots + "/message", Handle: s.postAsBot, Public: true},
+
 		{Pattern: "GET" + api + "/v3/signaling/settings", Handle: s.signalingSettings, Public: true},
 		{Pattern: "POST" + api + "/v3/signaling/backend", Handle: s.answerSignaling, Public: true},
 		{Pattern: "POST" + api + "/v1/signaling/backend", Handle: s.answerSignaling, Public: true},
-	}}
+	}...)
+	return ocs.Module{App: app, Capabilities: s.capabilities, Routes: append(routes, ocs.Route{Pattern: "GET /core/autocomplete/get", Handle: s.autocomplete})}
 }
 
 func (s *Service) capabilities(r *ocs.Request) map[string]any {
@@ -136,7 +147,7 @@ func (s *Service) capabilities(r *ocs.Request) map[string]any {
 			"audio", "video", "chat-v2", "conversation-v4", "signaling-v3", "guest-signaling", "guest-display-names",
 			"empty-group-room", "multi-room-users", "last-room-activity", "no-ping", "system-messages", "mention-flag",
 			"in-call-flags", "conversation-call-flags", "chat-replies", "chat-reference-id", "chat-read-marker",
-			"silent-send", "silent-call", "chat-keep-notifications",
+			"silent-send", "silent-call", "chat-keep-notifications", "bots-v1",
 		},
 		"config": map[string]any{
 			"chat":          map[string]any{"max-length": maxMessageLength},

@@ -36,12 +36,13 @@ type Options struct {
 	SignalingURL string
 }
 
-// Handler serves the page at / and /call/{token}, and what it loads below /assets/.
+// Handler serves the page at /, /settings and /call/{token}, and what it loads below /assets/.
 func Handler(options Options) http.Handler {
 	mux := http.NewServeMux()
 	base := html.EscapeString(strings.TrimRight(options.BasePath, "/"))
 	page := serve("text/html; charset=utf-8", bytes.ReplaceAll(must(files.ReadFile("index.html")), []byte("{base}"), []byte(base)))
 	mux.Handle("GET /{$}", page)
+	mux.Handle("GET /settings", page)
 	mux.Handle("GET /call/{token}", page)
 	for _, name := range must(fs.Glob(files, "assets/*")) {
 		mux.Handle("GET /"+name, serve(contentTypes[path.Ext(name)], must(files.ReadFile(name))))

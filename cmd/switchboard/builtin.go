@@ -15,6 +15,7 @@ import (
 	"switchboard/backend/talk"
 	"switchboard/backend/web"
 	"switchboard/config"
+	"switchboard/exapp"
 	"switchboard/internal/account"
 	"switchboard/internal/database"
 	"switchboard/internal/inprocess"
@@ -28,6 +29,7 @@ type builtin struct {
 	db       *database.DB
 	talk     *talk.Service
 	push     *push.Service
+	exapps   *exapp.Service
 	stopWork func()
 	backend  backend.Backend // as this process's hub knows it
 }
@@ -71,8 +73,10 @@ func newBuiltin(ctx context.Context, settings *config.Config, db *database.DB, o
 		pushes.Trusted = map[string]http.RoundTripper{ownURL: inprocess.Transport{Handler: belowPath(publicPath(wanted), routes)}}
 	}
 	b.push = push.New(pushes)
+	b.exapps = exapp.New(exapp.Config{DB: db, Notifier: b.push, Transport: toApps(settings), Log: log})
 	if b.talk, err = talk.New(ctx, talk.Config{
-		DB: b.db, Notifier: b.push, Accounts: accounts, Signaling: server, STUN: wanted.STUN, TURN: wanted.TURN, TURNSecret: wanted.TURNSecret, Version: version, Log: log,
+		DB: b.db, Notifier: b.push, Bots: b.exapps, Accounts: accounts, Signaling: server,
+		STUN: wanted.STUN, TURN: wanted.TURN, TURNSecret: wanted.TURNSecret, Version: version, Log: log,
 	}); err != nil {
 		return nil, err
 	}

@@ -68,7 +68,7 @@ admin | DELETE /cloud/users/test/subadmins | groupid=Support+staff | 204 | null
 admin | DELETE /cloud/users/Frank/groups | groupid=Support+staff | 204 | null
 admin | DELETE /cloud/groups/Support%20staff | | 204 | null
 admin | DELETE /cloud/groups/Support%20staff | | 204 | null
-admin | GET /cloud/apps | | 200 | {"apps":["activity","federatedfilesharing","files","files_sharing","notifications","privatedata","provisioning_api","spreed"]}
+admin | GET /cloud/apps | | 200 | {"apps":["activity","app_api","federatedfilesharing","files","files_sharing","notifications","privatedata","provisioning_api","spreed"]}
 admin | GET /cloud/apps/files | | 200 | {"id":"files","name":"Files","description":"*"}
 admin | DELETE /cloud/apps/privatedata | | 204 | null
 Frank | GET /privatedata/getattribute/MyStore | | 404 | null

@@ -12,6 +12,7 @@ import (
 	"runtime"
 
 	"switchboard/config"
+	"switchboard/internal/database"
 	"switchboard/internal/logs"
 )
 
@@ -37,6 +38,7 @@ func main() {
 
 const usage = `usage: switchboard [flags]        serve; without settings, the built-in chat on 127.0.0.1:8080
        switchboard user ...       add users and reset passwords
+       switchboard exapp ...      register and switch external apps
        switchboard backup FOLDER  copy the data folder
 `
 
@@ -62,13 +64,10 @@ func run(args []string, stdout, stderr io.Writer) error {
 	} else if err != nil {
 		return errUsage
 	}
-	switch flags.Arg(0) {
-	case "":
-	case "user":
-		return runUser(ctx, append([]string{"-config", *path}, flags.Args()[1:]...), stdout, stderr)
-	case "backup":
-		return runBackup(ctx, append([]string{"-config", *path}, flags.Args()[1:]...), stdout, stderr)
-	default:
+	commands := map[string]func(ctx context.Context, args []string, stdout, stderr io.Writer) error{"user": runUser, "exapp": runExApp, "backup": runBackup}
+	if command := commands[flags.Arg(0)]; command != nil {
+		return command(ctx, append([]string{"-config", *path}, flags.Args()[1:]...), stdout, stderr)
+	} else if flags.NArg() > 0 {
 		fmt.Fprintf(stderr, "unexpected argument %q; a configuration file is named with -config\n%s", flags.Arg(0), usage)
 		return errUsage
 	}
@@ -109,11 +108,22 @@ func load(path string, stderr io.Writer) (*config.Config, *slog.Logger, error) {
 	return settings, slog.New(logs.Limit(handler)), err
 }
 
-// loadBuiltin is load for a command that works on the built-in backend's data.
-func loadBuiltin(path string, stderr io.Writer) (config.Builtin, error) {
+// openBuiltin is load for a command that works on the built-in backend's data. Only with create does it start a database.
+func openBuiltin(ctx context.Context, path string, create bool, stderr io.Writer) (*config.Config, *database.DB, error) {
 	settings, _, err := load(path, stderr)
-	if err == nil && !settings.Builtin.Enabled {
-		err = errBuiltinOff
+	if err != nil {
+		return nil, nil, err
+	} else if !settings.Builtin.Enabled {
+		return nil, nil, errBuiltinOff
 	}
-	return settings.Builtin, err
+	storage := settings.Builtin.Storage
+	if (database.Config{Folder: storage.Data, PostgresURL: storage.Database}).Missing() {
+		const cure = "to reach a server's data, run this in its folder, or name its settings with -config"
+		if !create {
+			return nil, nil, fmt.Errorf("there is no database in %q; %s", storage.Data, cure)
+		}
+		fmt.Fprintf(stderr, "Starting a new database in %q; %s.\n", storage.Data, cure)
+	}
+	db, err := openDatabase(ctx, storage)
+	return settings, db, err
 }

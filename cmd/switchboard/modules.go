@@ -37,9 +37,11 @@ func (b *builtin) serveModules(ctx context.Context, settings *config.Config, acc
 	}
 	shares := sharing.New(sharing.Config{Accounts: accounts, Files: store, Notifier: b.push, Peers: wanted.Peers, RootCAs: settings.RootCAs, Log: log})
 	modules := append(shares.Modules(), login.Module(accounts), b.talk.Module(), dav.Module(), privatedata.Module(b.db), activity.Module(b.db))
-	modules = append(modules, b.push.Modules()...)
-	modules = append(modules, provisioning.Module(provisioning.Config{DB: b.db, Accounts: accounts, Files: store, Modules: modules, Forget: b.talk.ForgetUser}))
-	api := ocs.New(ocs.Config{DB: b.db, Accounts: accounts, URL: wanted.URL, TrustedProxies: settings.TrustedProxies, Log: log}, modules...)
+	modules = append(append(modules, b.push.Modules()...), b.exapps.Module())
+	modules = append(modules, provisioning.Module(provisioning.Config{
+		DB: b.db, Accounts: accounts, Files: store, Modules: modules, External: b.exapps, Forget: b.talk.ForgetUser,
+	}))
+	api := ocs.New(ocs.Config{DB: b.db, Accounts: accounts, URL: wanted.URL, TrustedProxies: settings.TrustedProxies, Apps: b.exapps, Log: log}, modules...)
 	routes := http.NewServeMux()
 	api.Register(routes)
 	login.RegisterFlow(routes, api, accounts, log)
@@ -59,6 +61,7 @@ func (b *builtin) serveModules(ctx context.Context, settings *config.Config, acc
 		b.talk.Close()
 		shares.Close()
 		b.push.Close()
+		b.exapps.Close()
 		collecting.Wait()
 	}
 	return routes, nil

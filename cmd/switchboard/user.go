@@ -43,18 +43,7 @@ func runUser(ctx context.Context, args []string, stdout, stderr io.Writer) error
 		flags.Usage()
 		return errUsage
 	}
-	settings, err := loadBuiltin(*path, stderr)
-	if err != nil {
-		return err
-	}
-	if (database.Config{Folder: settings.Data, PostgresURL: settings.Database}).Missing() {
-		const cure = "to reach a server's accounts, run this in its folder, or name its settings with -config"
-		if words[0] != "add" {
-			return fmt.Errorf("there is no database in %q; %s", settings.Data, cure)
-		}
-		fmt.Fprintf(stderr, "Starting a new database in %q; %s.\n", settings.Data, cure)
-	}
-	db, err := openDatabase(ctx, settings.Storage)
+	_, db, err := openBuiltin(ctx, *path, words[0] == "add", stderr)
 	if err != nil {
 		return err
 	}

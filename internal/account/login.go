@@ -20,6 +20,7 @@ const (
 	Password    Kind = "password"
 	AppPassword Kind = "app"
 	Browser     Kind = "browser"
+	ExApp       Kind = "exapp" // an external app's secret
 )
 
 const (
@@ -35,7 +36,7 @@ const (
 type Login struct {
 	*User
 	Kind Kind
-	// TokenHash identifies the credential, unless that is the password.
+	// TokenHash identifies the credential, if that is a token.
 	TokenHash string
 }
 

@@ -1,15 +1,29 @@
 // Package apps keeps which parts of the built-in backend an admin has switched off.
 package apps
 
-import "switchboard/internal/database"
+import (
+	"slices"
+	"strings"
+
+	"switchboard/internal/database"
+)
 
 // The apps that others depend on.
 const (
+	External      = "app_api"
 	Notifications = "notifications"
 	Files         = "files"
 	Sharing       = "files_sharing"
 	Federation    = "federatedfilesharing"
 )
+
+// IsReserved reports an id that a built-in app has, or whose notifications count as Talk's.
+func IsReserved(id string) bool {
+	return slices.Contains([]string{
+		External, Notifications, Files, Sharing, Federation, "app_ecosystem_v2", "activity", "privatedata", "provisioning_api", "core", "settings",
+		"spreed", "talk", "admin_notifications", "admin_notification_talk",
+	}, strings.ToLower(id))
+}
 
 // Disabled returns the ids of those that are off.
 func Disabled(q *database.Queries) map[string]bool {

@@ -32,9 +32,9 @@ func Module(db *database.DB) ocs.Module {
 		App: ocs.App{ID: "activity", Name: "Activity", Description: "What has happened to a user's files, shares and account"},
 		Routes: []ocs.Route{
 			{Pattern: "GET /cloud/activity", Handle: m.list, Draft: true, DraftLoginCode: codeForbidden},
-			{Pattern: feed, Handle: m.feed},
-			{Pattern: feed + "/{filter}", Handle: m.feed},
-			{Pattern: feed + "/filters", Handle: listFilters},
+			{Pattern: feed, Handle: m.feed, Scope: ocs.ScopeActivities},
+			{Pattern: feed + "/{filter}", Handle: m.feed, Scope: ocs.ScopeActivities},
+			{Pattern: feed + "/filters", Handle: listFilters, Scope: ocs.ScopeActivities},
 		},
 		Capabilities: func(*ocs.Request) map[string]any {
 			return map[string]any{"activity": map[string]any{"apiv2": []string{"filters", "filters-api"}}}

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"switchboard/internal/files"
+	"switchboard/ocs"
 )
 
 // A transfer may take any time, but not stall for longer than this.
@@ -29,7 +30,7 @@ func (b patientBody) Read(data []byte) (int, error) {
 	control, deadline := http.NewResponseController(b.w), time.Now().Add(stallTimeout)
 	_, _ = control.SetReadDeadline(deadline), control.SetWriteDeadline(deadline.Add(stallTimeout))
 	n, err := b.r.Body.Read(data)
-	if err != nil && !errors.Is(err, io.EOF) {
+	if err != nil && !errors.Is(err, io.EOF) && !errors.Is(err, ocs.ErrAppRefused) {
 		err = files.Refuse(http.StatusBadRequest, "The body did not arrive whole.")
 	}
 	return n, err

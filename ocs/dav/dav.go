@@ -94,7 +94,7 @@ func (config *Config) newCall(w http.ResponseWriter, r *http.Request) *call {
 }
 
 func (c *call) admitUser() (err error) {
-	if err := c.Server.Authenticate(c.request); err != nil {
+	if err := c.Server.Authenticate(c.request, ocs.ScopeFiles); err != nil {
 		return err
 	}
 	c.user = c.request.Login.ID
@@ -234,7 +234,7 @@ func (c *call) explain(err error) *files.Refusal {
 	if refusal, ok := errors.AsType[*files.Refusal](err); ok {
 		return refusal
 	}
-	if errors.Is(err, account.ErrWrong) {
+	if errors.Is(err, account.ErrWrong) || errors.Is(err, ocs.ErrAppRefused) {
 		return &files.Refusal{Status: http.StatusUnauthorized, Message: "The credentials are missing or wrong."}
 	} else if errors.Is(err, account.ErrThrottled) {
 		return &files.Refusal{Status: http.StatusTooManyRequests, Message: "Too many failed attempts. Try again in a minute."}

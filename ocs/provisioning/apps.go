@@ -5,16 +5,32 @@ import (
 	"slices"
 
 	"switchboard/internal/apps"
+	"switchboard/internal/database"
 	"switchboard/ocs"
 )
 
+// ExternalApps are listed beside the built-in ones.
+type ExternalApps interface {
+	Installed(*database.Queries) (enabled map[ocs.App]bool)
+	// Switch calls the app, so no transaction may be open.
+	Switch(r *ocs.Request, id string, enabled bool) error
+}
+
+func (c *call) installed() (enabled map[ocs.App]bool) {
+	enabled, off := c.External.Installed(c.q), apps.Disabled(c.q)
+	for _, app := range c.apps {
+		enabled[app] = !off[app.ID]
+	}
+	return enabled
+}
+
 func (c *call) listApps() (ocs.Reply, error) {
-	filter, off, ids := c.String("filter"), apps.Disabled(c.q), []string{}
+	filter, ids := c.String("filter"), []string{}
 	if filter != "" && filter != "enabled" && filter != "disabled" {
 		return fail(101, http.StatusBadRequest, `"filter" must be enabled or disabled.`)
 	}
-	for _, app := range c.apps {
-		if filter == "" || off[app.ID] == (filter == "disabled") {
+	for app, enabled := range c.installed() {
+		if filter == "" || enabled == (filter == "enabled") {
 			ids = append(ids, app.ID)
 		}
 	}
@@ -23,8 +39,10 @@ func (c *call) listApps() (ocs.Reply, error) {
 }
 
 func (c *call) app() (ocs.App, error) {
-	if at := slices.IndexFunc(c.apps, func(app ocs.App) bool { return app.ID == c.String("id") }); at >= 0 {
-		return c.apps[at], nil
+	for app := range c.installed() {
+		if id := c.String("id"); id == app.ID || id == app.FormerID {
+			return app, nil
+		}
 	}
 	return ocs.App{}, ocs.Errorf(codeNotFound, "There is no such app.")
 }
@@ -32,6 +50,26 @@ func (c *call) app() (ocs.App, error) {
 func (c *call) getApp() (ocs.Reply, error) {
 	app, err := c.app()
 	return ocs.Reply{Data: app}, err
+}
+
+func (m *module) switchApp(builtin action, enabled bool) ocs.Handler {
+	return func(r *ocs.Request) (ocs.Reply, error) {
+		var external bool
+		reply, err := m.perform(r, admin, "", func(c *call) (ocs.Reply, error) {
+			app, err := c.app()
+			switch external = err == nil && !slices.Contains(c.apps, app); {
+			case !external:
+				return builtin(c)
+			case enabled:
+				return ocs.Reply{}, nil
+			}
+			return deleted()
+		})
+		if err == nil && external {
+			err = m.External.Switch(r, r.String("id"), enabled)
+		}
+		return reply, err
+	}
 }
 
 func (c *call) enableApp() (ocs.Reply, error) {

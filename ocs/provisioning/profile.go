@@ -48,8 +48,8 @@ func (c *call) edit() (ocs.Reply, error) {
 		return fail(113, http.StatusUnauthorized, "There is no key %.60q.", key)
 	case key == "quota" && c.isSelf(user) && !c.isAdmin:
 		return fail(113, http.StatusUnauthorized, "You cannot change your own quota.")
-	case key == "password" && c.isSelf(user) && c.Login.Kind == account.AppPassword:
-		return fail(113, http.StatusUnauthorized, "An app password cannot change the password of its account.")
+	case key == "password" && c.isSelf(user) && (c.Login.Kind == account.AppPassword || c.App != nil):
+		return fail(113, http.StatusUnauthorized, "An app or an app password cannot change the password of its account.")
 	case !c.Has("value"):
 		return fail(102, http.StatusBadRequest, `"value" is missing.`)
 	case key == "password":

@@ -21,7 +21,8 @@ type Config struct {
 	Accounts *account.Accounts
 	Files    *files.Store
 	// Modules are the others, which admins can switch off.
-	Modules []ocs.Module
+	Modules  []ocs.Module
+	External ExternalApps
 	// Forget removes what other parts keep of a disabled user who is about to be deleted.
 	Forget func(ctx context.Context, userID string) error
 }
@@ -80,8 +81,6 @@ func Module(config Config) ocs.Module {
 		{Pattern: "DELETE" + user, Handle: m.deleteUser, Draft: true},
 		draft(route("GET /cloud/users", subadmin, (*call).listUsers)),
 		draft(route("GET"+user, anyUser, (*call).getUser)),
-		route("GET /cloud/user", anyUser, (*call).getSelf),
-		route("GET /cloud/user/fields", anyUser, (*call).listFields),
 		route("PUT"+user+"/enable", subadmin, func(c *call) (ocs.Reply, error) { return c.setEnabled(true) }),
 		route("PUT"+user+"/disable", subadmin, func(c *call) (ocs.Reply, error) { return c.setEnabled(false) }),
 		draft(route("GET"+user+"/groups", anyUser, (*call).listMemberships)),
@@ -96,16 +95,17 @@ func Module(config Config) ocs.Module {
 		route("PUT"+group, admin, (*call).renameGroup),
 		draft(route("DELETE"+group, admin, (*call).deleteGroup)),
 		draft(route("GET"+group+"/subadmins", admin, (*call).listSubadmins)),
-
-		draft(route("GET /cloud/apps", admin, (*call).listApps)),
-		draft(route("GET /cloud/apps/{id}", admin, (*call).getApp)),
-		draft(route("POST /cloud/apps/{id}", admin, (*call).enableApp)),
-		draft(route("DELETE /cloud/apps/{id}", admin, (*call).disableApp)),
 	}
 	for _, spelling := range []string{"/subadmins", "/subadmin"} {
 		routes = append(routes, draft(route("GET"+user+spelling, admin, (*call).listManaged)),
 			draft(route("POST"+user+spelling, admin, (*call).addSubadmin)), draft(route("DELETE"+user+spelling, admin, (*call).removeSubadmin)))
 	}
+	routes = slices.Concat(ocs.Scoped(ocs.ScopeUserInfo, routes...), ocs.Scoped(ocs.ScopeSystem,
+		draft(route("GET /cloud/apps", admin, (*call).listApps)),
+		draft(route("GET /cloud/apps/{id}", admin, (*call).getApp)),
+		ocs.Route{Pattern: "POST /cloud/apps/{id}", Handle: m.switchApp((*call).enableApp, true), Draft: true},
+		ocs.Route{Pattern: "DELETE /cloud/apps/{id}", Handle: m.switchApp((*call).disableApp, false), Draft: true},
+	), []ocs.Route{route("GET /cloud/user", anyUser, (*call).getSelf), route("GET /cloud/user/fields", anyUser, (*call).listFields)})
 	const root = "/ocs/v2.php/cloud/"
 	return ocs.Module{App: self, Routes: routes, Services: map[string]map[string]string{"PROVISIONING": {"user": root + "users", "groups": root + "groups", "apps": root + "apps"}}}
 }

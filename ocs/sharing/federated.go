@@ -40,12 +40,12 @@ func (s *Service) federatedModule() ocs.Module {
 			fromPeer("/{remoteId}/accept", func(c *call) (ocs.Reply, error) { return c.takeAnswer("accepted") }),
 			fromPeer("/{remoteId}/decline", func(c *call) (ocs.Reply, error) { return c.takeAnswer("declined") }),
 			fromPeer("/{remoteId}/unshare", (*call).takeUnshare),
-			{Pattern: "GET" + remote, Handle: s.handler(listRemotes(true))},
-			{Pattern: "GET" + remote + "/pending", Handle: s.handler(listRemotes(false))},
-			{Pattern: "POST" + remote + "/pending/{id}", Handle: s.handler(withRemote(false, (*call).acceptRemote))},
-			{Pattern: "DELETE" + remote + "/pending/{id}", Handle: s.handler(withRemote(false, (*call).declineRemote))},
-			{Pattern: "GET" + remote + "/{id}", Handle: s.handler(withRemote(true, (*call).remoteView))},
-			{Pattern: "DELETE" + remote + "/{id}", Handle: s.handler(withRemote(true, (*call).declineRemote))},
+			{Pattern: "GET" + remote, Handle: s.handler(listRemotes(true)), Scope: ocs.ScopeSharing},
+			{Pattern: "GET" + remote + "/pending", Handle: s.handler(listRemotes(false)), Scope: ocs.ScopeSharing},
+			{Pattern: "POST" + remote + "/pending/{id}", Handle: s.handler(withRemote(false, (*call).acceptRemote)), Scope: ocs.ScopeSharing},
+			{Pattern: "DELETE" + remote + "/pending/{id}", Handle: s.handler(withRemote(false, (*call).declineRemote)), Scope: ocs.ScopeSharing},
+			{Pattern: "GET" + remote + "/{id}", Handle: s.handler(withRemote(true, (*call).remoteView)), Scope: ocs.ScopeSharing},
+			{Pattern: "DELETE" + remote + "/{id}", Handle: s.handler(withRemote(true, (*call).declineRemote)), Scope: ocs.ScopeSharing},
 		},
 	}
 	if len(s.peers) > 0 {

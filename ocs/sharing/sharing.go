@@ -98,13 +98,13 @@ func (s *Service) handler(act action) ocs.Handler {
 func (s *Service) Modules() []ocs.Module {
 	local := ocs.Module{
 		App: ocs.App{ID: apps.Sharing, Name: "File sharing", Description: "Shares files with users, groups and by link"},
-		Routes: []ocs.Route{
+		Routes: ocs.Scoped(ocs.ScopeSharing, []ocs.Route{
 			{Pattern: "GET" + api + "/shares", Handle: s.handler((*call).list), Draft: true},
 			{Pattern: "POST" + api + "/shares", Handle: s.create, Draft: true},
 			{Pattern: "GET" + api + "/shares/{id}", Handle: s.handler((*call).get), Draft: true},
 			{Pattern: "PUT" + api + "/shares/{id}", Handle: s.update, Draft: true},
 			{Pattern: "DELETE" + api + "/shares/{id}", Handle: s.handler((*call).remove), Draft: true},
-		},
+		}...),
 		Capabilities: func(*ocs.Request) map[string]any {
 			return map[string]any{"files_sharing": map[string]any{
 				"api_enabled": true, "resharing": true, "group_sharing": true, "default_permissions": files.All,

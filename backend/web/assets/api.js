@@ -3,7 +3,7 @@
 /** @typedef {{id: string, displayname: string}} User */
 /** @typedef {{id: string, label: string, source: string}} Suggestion */
 /** @typedef {{attendeeId: number, actorType: string, actorId: string, displayName: string, participantType: number}} Attendee */
-/** @typedef {{session?: string, keepalive?: boolean}} CallOptions */
+/** @typedef {{session?: string, keepalive?: boolean, seconds?: number}} CallOptions */
 
 /**
  * @typedef {object} Message
@@ -78,7 +78,7 @@ export const refusedWith = (error, ...statuses) => error instanceof ApiError && 
  * @param {CallOptions} [options]
  * @returns {Promise<any>}
  */
-export async function ocs(method, path, parameters, { session, keepalive } = {}) {
+export async function ocs(method, path, parameters, { session, keepalive, seconds = 20 } = {}) {
   const headers = new Headers({ "OCS-APIRequest": "true", Accept: "application/json" });
   if (session) headers.set("X-Talk-Session", session);
   let url = `${base}/ocs/v2.php${path}`;
@@ -90,7 +90,7 @@ export async function ocs(method, path, parameters, { session, keepalive } = {})
     headers.set("Content-Type", "application/json");
     body = JSON.stringify(parameters);
   }
-  const response = await fetch(url, { method, headers, body, keepalive, cache: "no-store", signal: AbortSignal.timeout(20_000) }).catch(() => {
+  const response = await fetch(url, { method, headers, body, keepalive, cache: "no-store", signal: AbortSignal.timeout(seconds * 1000) }).catch(() => {
     throw new ApiError(0, "The server cannot be reached. Check your connection and try again.");
   });
   if (response.status === 304) return undefined;

@@ -4,6 +4,7 @@ import { CallFlag, moderates, Role, RoomType } from "./api.js";
 import { ask, confirmFirst, openDialog } from "./dialog.js";
 import { avatar, button, h, refill } from "./dom.js";
 import { rememberName } from "./gate.js";
+import { toggle } from "./section.js";
 import { coalesced, on } from "./tasks.js";
 
 /** @typedef {import("./api.js").Attendee} Attendee */
@@ -29,6 +30,8 @@ export class Details {
   #leave;
   /** @type {Attendee[]} */
   #attendees = [];
+  /** @type {{id: number, name: string, description: string, state: number}[]} */
+  #bots = [];
   #content = h("div", { class: "content" });
 
   /**
@@ -54,6 +57,7 @@ export class Details {
 
   #fetchAttendees = coalesced(async () => {
     this.#attendees = await this.#visit.request("GET", "room", "/participants");
+    this.#bots = moderates(this.#visit.room) ? await this.#visit.request("GET", "bot") : [];
     this.#render();
   });
 
@@ -63,12 +67,18 @@ export class Details {
       row(name, [(user ? userId === user.id : sessionId === link.sessionId) && "you", !userId && "guest", flags & CallFlag.inCall ? "in the call" : undefined]),
     );
     const members = this.#attendees.map((attendee) => this.#member(attendee));
+    const bots = this.#bots.map(({ id, name, description, state }) => {
+      const change = (/** @type {boolean} */ on) => this.#visit.request(on ? "POST" : "DELETE", "bot", `/${id}`);
+      return row(name, [description], toggle({ label: `Add the bot ${name}`, on: state === 1 }, change, this.#fetchAttendees));
+    });
     refill(
       this.#content,
       h("h3", {}, "Here now"),
       here.length > 0 ? h("ul", { class: "people here" }, ...here) : h("p", { class: "hint" }, "Not known while the page is connecting."),
       members.length > 0 && h("h3", {}, "Members"),
       h("ul", { class: "people" }, ...members),
+      bots.length > 0 && h("h3", {}, "Bots"),
+      h("ul", { class: "people" }, ...bots),
       h("div", { class: "stack settings" }, ...this.#settings()),
     );
   }

@@ -8,6 +8,7 @@ import { button, describe, emptyState, fill, h, toast } from "./dom.js";
 import { joinForm, signInForm } from "./gate.js";
 import { indicator } from "./indicator.js";
 import { Link } from "./link.js";
+import { settingsPage } from "./settings.js";
 import { Sidebar } from "./sidebar.js";
 import { on } from "./tasks.js";
 import { Visit } from "./visit.js";
@@ -49,24 +50,30 @@ function nextView() {
   return view.signal;
 }
 
-/** @param {string} token Empty for the list. */
-function go(token) {
-  history.pushState(null, "", token ? pathOf(token) : `${base}/`);
+const listPath = `${base}/`;
+const settingsPath = `${base}/settings`;
+
+/** @param {string} path */
+function go(path) {
+  history.pushState(null, "", path);
   route();
 }
 
-/** @param {string} token */
-function open(token) {
-  if (!call?.devices) go(token);
-  else if (token !== currentToken()) confirmFirst({ title: "Leave the call?", text: "Going elsewhere takes you out of this call.", verb: "Leave call" }, () => go(token));
+/** @param {string} path */
+function goUnlessCalling(path) {
+  if (!call?.devices) go(path);
+  else if (path !== location.pathname) confirmFirst({ title: "Leave the call?", text: "Going elsewhere takes you out of this call.", verb: "Leave call" }, () => go(path));
 }
+
+/** @param {string} token */
+const open = (token) => goUnlessCalling(pathOf(token));
 
 const create = () => user && newConversation(user, open);
 
 async function signOut() {
   try {
     await ocs("DELETE", "/core/session");
-    history.pushState(null, "", `${base}/`);
+    history.pushState(null, "", listPath);
     become(undefined);
   } catch (error) {
     toast(describe(error));
@@ -87,6 +94,7 @@ function become(who) {
   if (sidebar) {
     on(sidebar, "open", open);
     on(sidebar, "create", create);
+    on(sidebar, "settings", () => goUnlessCalling(settingsPath));
     on(sidebar, "signOut", signOut);
     on(sidebar, "signedOut", start);
     on(sidebar, "change", () => setTitle());
@@ -126,14 +134,14 @@ function watchList(signal) {
 function showDeadEnd(title, text) {
   watchList(nextView());
   sidebar?.refresh();
-  const away = user ? button("All conversations", () => go("")) : button("Sign in", () => askToSignIn());
+  const away = user ? button("All conversations", () => go(listPath)) : button("Sign in", () => askToSignIn());
   show(emptyState(title, text, h("div", { class: "row" }, button("Try again", route), away)));
 }
 
 function route() {
   const signal = nextView();
   const token = currentToken();
-  app.dataset.view = token ? "conversation" : "list";
+  app.dataset.view = location.pathname === listPath ? "list" : "conversation";
   sidebar?.select(token);
   if (token) {
     show(h("p", { class: "empty loading" }, "Opening…"));
@@ -143,6 +151,13 @@ function route() {
       else if (user) showDeadEnd("No such conversation", "The link may be wrong, or the conversation is private or was deleted.");
       else askToSignIn("This conversation is private, or no longer exists. If you are a member, sign in to open it.");
     });
+  } else if (user && location.pathname === settingsPath) {
+    watchList(signal);
+    setTitle("Settings");
+    settingsPage(() => go(listPath)).then(
+      (page) => signal.aborted || fill(main, page),
+      (error) => signal.aborted || showDeadEnd("The settings could not be opened", describe(error)),
+    );
   } else if (user) {
     watchList(signal);
     const text = "Pick a conversation, or start one and send its link to a friend. They need no account.";
@@ -164,7 +179,7 @@ async function visitRoom(token, signal) {
 
   const entered = () => {
     if (signal.aborted) return;
-    const opened = conversation(visit, { back: () => open(""), left: () => go(""), read: () => sidebar?.refresh() });
+    const opened = conversation(visit, { back: () => goUnlessCalling(listPath), left: () => go(listPath), read: () => sidebar?.refresh() });
     call = opened.call;
     follow(visit.link);
     on(visit, "room", () => setTitle(visit.room.displayName));

@@ -69,12 +69,13 @@ export function messageElement(message, previous, { ownId, reply }) {
   if (message.systemMessage) return h("div", {}, day, h("p", { class: "system" }, ...richText(message, ownId), " ", time));
 
   const author = authorOf(message);
+  const tag = { guests: "guest", bots: "bot" }[message.actorType];
   const continues =
     !newDay && !previous.systemMessage && previous.actorType === message.actorType && previous.actorId === message.actorId && message.timestamp - previous.timestamp < 300;
   const body = h(
     "div",
     { class: "body" },
-    !continues && h("p", { class: "byline" }, h("b", { class: "clip" }, author), message.actorType === "guests" && h("span", { class: "tag" }, "guest"), time),
+    !continues && h("p", { class: "byline" }, h("b", { class: "clip" }, author), tag && h("span", { class: "tag" }, tag), time),
     message.parent && quote(message.parent),
     h("p", { class: "text", dir: "auto" }, ...richText(message, ownId)),
   );

@@ -22,7 +22,7 @@ function preview({ hasCall, lastMessage: message }) {
   return (message.systemMessage ? "" : `${authorOf(message)}: `) + plainText(message).slice(0, 200);
 }
 
-/** Events: "open" with a token; "create"; "signOut"; "signedOut" by the server; "change". */
+/** Events: "open" with a token; "create"; "settings"; "signOut"; "signedOut" by the server; "change". */
 export class Sidebar extends Emitter {
   /** @type {Room[] | undefined} */
   #rooms;
@@ -45,6 +45,7 @@ export class Sidebar extends Emitter {
         {},
         avatar(user.displayname),
         h("span", { class: "lines" }, h("b", { class: "clip" }, user.displayname), this.connection),
+        button("Settings", () => this.emit("settings"), { icon: "settings", kind: "icon" }),
         button("Sign out", () => this.emit("signOut"), { icon: "signOut", kind: "icon" }),
       ),
     );

@@ -76,7 +76,7 @@ export class Suggestions {
         { role: "option", id: `${this.element.id}-${i}`, "aria-selected": String(i === current), onclick: () => this.#choose(item) },
         avatar(item.label, item.source === "groups" || item.source === "calls" ? "people" : undefined),
         h("span", { class: "clip" }, item.label),
-        h("small", { class: "clip" }, { groups: "group", guests: "guest", calls: "everyone" }[item.source] ?? (item.id !== item.label && item.id)),
+        h("small", { class: "clip" }, { groups: "group", guests: "guest", bots: "bot", calls: "everyone" }[item.source] ?? (item.id !== item.label && item.id)),
       ),
     );
     fill(this.element, ...options);

@@ -40,7 +40,7 @@ export class Visit extends Emitter {
 
   /**
    * @param {string} method
-   * @param {"room" | "call" | "chat" | "guest"} area
+   * @param {"room" | "call" | "chat" | "guest" | "bot"} area
    * @param {string} [path] Below the conversation's token.
    * @param {Record<string, any>} [parameters]
    */

@@ -1,0 +1,155 @@
+package talk
+
+import (
+	"fmt"
+	"net/http"
+	"regexp"
+	"slices"
+
+	"switchboard/internal/account"
+	"switchboard/internal/bot"
+	"switchboard/internal/database"
+	"switchboard/ocs"
+)
+
+func (c *scene) bots() []*bot.Bot {
+	return bot.Running(c.q, `b.id IN (SELECT bot_id FROM room_bots WHERE room_id = $1)`, c.room.id)
+}
+
+// asActor lets a bot write like an attendee, though it is none.
+func asActor(b *bot.Bot) *attendee {
+	return &attendee{actorType: actorBots, actorID: "bot-" + bot.Hash(b.AppID, b.Route), name: b.Name}
+}
+
+func botView(b *bot.Bot, enabled bool) map[string]any {
+	view := map[string]any{"id": b.ID, "name": b.Name, "description": b.Description, "state": 0}
+	if enabled {
+		view["state"] = 1
+	}
+	return view
+}
+
+func (s *Service) listAllBots(r *ocs.Request) (ocs.Reply, error) {
+	list := []any{}
+	err := s.config.DB.Read(r.Context(), func(q *database.Queries) error {
+		if !account.IsAdmin(q, r.Login.ID) {
+			return ocs.Errorf(http.StatusForbidden, "This is for administrators.")
+		}
+		for _, b := range bot.Running(q, `TRUE`) {
+			view := botView(b, true)
+			view["url"], view["url_hash"] = b.AppID+"/"+b.Route, bot.Hash(b.AppID, b.Route)
+			view["error_count"], view["last_error_date"], view["last_error_message"] = b.Errors, b.ErrorTime, b.ErrorText
+			list = append(list, view)
+		}
+		return nil
+	})
+	return ocs.Reply{Data: list}, err
+}
+
+func (c *scene) listBots() (ocs.Reply, error) {
+	list, here := []any{}, c.bots()
+	for _, b := range bot.Running(c.q, `TRUE`) {
+		list = append(list, botView(b, slices.ContainsFunc(here, func(other *bot.Bot) bool { return other.ID == b.ID })))
+	}
+	return ocs.Reply{Data: list}, nil
+}
+
+// switchBot says so in the chat, as the bot reads all that follows.
+func (c *scene) switchBot() (ocs.Reply, error) {
+	id, _ := c.request.Int("botId", 0)
+	b := first(bot.Running(c.q, `b.id = $1`, id))
+	switch {
+	case c.self.isGuest():
+		return refuse(http.StatusForbidden, "Only a moderator with an account can do this.")
+	case b == nil:
+		return refuse(http.StatusBadRequest, "There is no such bot.")
+	}
+	named := parameters{"bot": asActor(b).parameter()}
+	if c.request.HTTP.Method == http.MethodDelete {
+		if database.Value[bool](c.q, `DELETE FROM room_bots WHERE room_id = $1 AND bot_id = $2 RETURNING TRUE`, c.room.id, b.ID) {
+			c.note("bot_removed", named)
+		}
+		return ocs.Reply{Data: botView(b, false)}, nil
+	}
+	if !database.Value[bool](c.q, `INSERT INTO room_bots (room_id, bot_id, added_by) VALUES ($1, $2, NULLIF($3, '')) ON CONFLICT DO NOTHING RETURNING TRUE`,
+		c.room.id, b.ID, c.person()) {
+		return ocs.Reply{Data: botView(b, true)}, nil
+	}
+	c.note("bot_added", named)
+	return ocs.Reply{Code: http.StatusCreated, Data: botView(b, true)}, nil
+}
+
+// person is the user who acts in person. An app that acts for one cannot give their consent.
+func (c *scene) person() string {
+	if c.request.App != nil {
+		return ""
+	}
+	return c.self.userID()
+}
+
+// addresses reports whether a comment is meant for a bot. Bystanders' comments give its app no access to their accounts.
+func (c *scene) addresses(b *bot.Bot, m *message) bool {
+	if m.Parent != nil && m.Parent.ActorType == actorBots && m.Parent.ActorID == asActor(b).actorID {
+		return true
+	}
+	// Users' mentions have become placeholders, so a bot gains nothing by taking a user's name.
+	names := regexp.QuoteMeta(account.Fold(b.Name)) + "|" + regexp.QuoteMeta(account.Fold(b.AppID))
+	return regexp.MustCompile(`(^|[^\pL\pN_])@"?(`+names+`)($|[^\pL\pN_])`).MatchString(account.Fold(m.Message)) ||
+		database.Value[bool](c.q, `SELECT TRUE FROM room_bots WHERE room_id = $1 AND bot_id = $2 AND added_by = $3`, c.room.id, b.ID, c.self.actorID)
+}
+
+// tellBots passes on a comment, in Talk's form of Activity Streams.
+func (c *scene) tellBots(m *message) {
+	for _, b := range c.bots() {
+		if c.person() != "" && c.addresses(b, m) {
+			c.config.Bots.Allow(c.q, b.AppID, c.person())
+		}
+		c.forBots = append(c.forBots, bot.Message{BotID: b.ID, UserID: c.self.userID(), ServerURL: c.request.BaseURL().String(), Body: encode(map[string]any{
+			"type":  "Create",
+			"actor": map[string]string{"type": "Person", "id": m.ActorType + "/" + m.ActorID, "name": c.self.label()},
+			"object": map[string]string{
+				"type": "Note", "id": fmt.Sprint(m.ID), "name": "message", "mediaType": "text/plain",
+				"content": string(encode(map[string]any{"message": m.Message, "parameters": m.MessageParameters})),
+			},
+			"target": map[string]string{"type": "Collection", "id": c.room.token, "name": c.title()},
+		})})
+	}
+}
+
+// postAsBot checks the signature between two looks at the room, so that a guess holds no lock while it waits.
+func (s *Service) postAsBot(r *ocs.Request) (reply ocs.Reply, err error) {
+	var candidates []*bot.Bot
+	if err := s.stage(r.Context(), s.config.DB.Read, func(c *scene) error {
+		if c.open(r.String("token")) {
+			candidates = c.bots()
+		}
+		return nil
+	}); err != nil {
+		return reply, err
+	}
+	signer := func(bots []*bot.Bot) int {
+		return slices.IndexFunc(bots, func(b *bot.Bot) bool { return b.HasSigned(r.HTTP.Header, r.String("message")) })
+	}
+	refusal := ocs.Errorf(http.StatusUnauthorized, "No bot of this conversation has signed this message.")
+	signed := signer(candidates) >= 0
+	if _, err := s.guesses.Try(r.Context(), r.Addr, "", func() bool { return signed }); err != nil {
+		return reply, account.ErrThrottled
+	} else if !signed {
+		s.log.Warn("a bot's message is refused", "problem", "the signature is by no bot that is enabled in the conversation", "address", r.Addr)
+		return reply, refusal
+	}
+	err = s.stage(r.Context(), s.config.DB.Write, func(c *scene) (err error) {
+		if c.request = r; !c.open(r.String("token")) {
+			return refusal
+		}
+		bots := c.bots()
+		at := signer(bots)
+		if at < 0 {
+			return refusal
+		}
+		c.self = asActor(bots[at])
+		_, err = c.postComment()
+		return err
+	})
+	return ocs.Reply{Code: http.StatusCreated}, err
+}

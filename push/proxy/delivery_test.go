@@ -160,3 +160,22 @@ func (s *site) MissingProviderIsNamed(t *testing.T) {
 	Equal(t, s.push(s.register(phone.AppleToken("AB")).alert(), s.register("fcm:token").alert()), oneFailed)
 	s.log.Await("needs APNs")
 }
+
+func (s *site) ARetryKeepsDeletesAndNotificationsInOrder(t *testing.T) {
+	for _, types := range [][]string{{"alert", "background"}, {"background", "alert"}, {"voip", "background"}} {
+		d := s.register("fcm:" + types[0])
+		s.google.Refuse(d.token, phone.FCMError(503, "UNAVAILABLE"))
+		Equal(t, s.push(d.entry("1", "high", types[0])), oneFailed)
+		pause := s.pause()
+		hangUp := s.pushUnanswered(d.entry("2", "high", types[1]))
+		Eventually(t, "the second push", func() bool {
+			return s.number(`SELECT count(*) FROM proxy_queue`) == 2 || s.google.Attempts(d.token) > 1
+		})
+		hangUp()
+		Equal(t, s.push(s.register("fcm:other").alert()), allWell) // so the lane has seen it
+		s.restartAfter(pause)
+		Like(t, s.google.Next(d.token), `{"data":{"subject":"MQ=="}}`)
+		Like(t, s.google.Next(d.token), `{"data":{"subject":"Mg=="}}`)
+		s.awaitEmptyQueue()
+	}
+}

@@ -69,14 +69,16 @@ func (l *lane) report(ctx context.Context, err error) {
 	}
 }
 
-// claim keeps a device's pushes in order up to their first attempts, so that a delete overtakes no notification. A ring waits for none.
+// claim keeps a device's pushes in order up to their first attempts. A delete and a notification never
+// pass each other, or the device would keep a withdrawn one or lose a new one. A ring waits for none.
 func (l *lane) claim(ctx context.Context, limit int) (pushes []*push, err error) {
 	now := l.clock.Now()
 	var due []int64
 	if err := l.db.Read(ctx, func(q *database.Queries) error {
 		due = database.Values[int64](q, `SELECT id FROM proxy_queue e WHERE provider = $1 AND due_ms <= $2 AND (type = 'voip' OR NOT EXISTS
-			(SELECT 1 FROM proxy_queue earlier WHERE earlier.device_id = e.device_id AND earlier.attempts = 0 AND earlier.id < e.id))
-			ORDER BY due_ms LIMIT $3`, l.name, now.UnixMilli(), limit)
+			(SELECT 1 FROM proxy_queue earlier WHERE earlier.device_id = e.device_id AND earlier.id < e.id
+				AND (earlier.attempts = 0 OR (earlier.expires >= $4 AND (earlier.type = 'background') <> (e.type = 'background')))))
+			ORDER BY due_ms LIMIT $3`, l.name, now.UnixMilli(), limit, now.Unix())
 		return nil
 	}); err != nil || due == nil {
 		return nil, err

@@ -1,6 +1,7 @@
 package proxy_test
 
 import (
+	"context"
 	"crypto"
 	"crypto/rsa"
 	"crypto/sha512"
@@ -10,6 +11,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"net/url"
+	"strings"
 	"testing"
 
 	"switchboard/internal/database"
@@ -145,6 +147,18 @@ func formOf(entries ...any) (body string) {
 // push returns the reply, which on this clock waits for every first attempt.
 func (s *site) push(entries ...any) string {
 	return s.Do("POST /notifications", "%s", formOf(entries...)).Body
+}
+
+// pushUnanswered is for entries whose first attempt is not to be waited for.
+func (s *site) pushUnanswered(entries ...any) (hangUp func()) {
+	ctx, hangUp := context.WithCancel(s.t.Context())
+	request := Must(http.NewRequestWithContext(ctx, http.MethodPost, s.URL+"/notifications", strings.NewReader(formOf(entries...))))
+	go func() {
+		if response, err := http.DefaultClient.Do(request); err == nil {
+			response.Body.Close()
+		}
+	}()
+	return hangUp
 }
 
 const allWell, oneFailed = `{"unknown":[],"failed":0}`, `{"unknown":[],"failed":1}`

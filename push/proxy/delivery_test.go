@@ -4,6 +4,8 @@ import (
 	"encoding/base64"
 	"fmt"
 	"maps"
+	"net/http"
+	"net/http/httptest"
 	"strings"
 	"testing"
 	"time"
@@ -177,5 +179,21 @@ func (s *site) ARetryKeepsDeletesAndNotificationsInOrder(t *testing.T) {
 		Like(t, s.google.Next(d.token), `{"data":{"subject":"MQ=="}}`)
 		Like(t, s.google.Next(d.token), `{"data":{"subject":"Mg=="}}`)
 		s.awaitEmptyQueue()
+	}
+}
+
+func (s *site) AStopRepeatsNoPushThatIsUnderWay(t *testing.T) {
+	arrived := make(chan struct{}, 1)
+	slow := httptest.NewServer(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {
+		arrived <- struct{}{}
+		time.Sleep(200 * time.Millisecond)
+	}))
+	defer slow.Close()
+	s.config.FCM.URL = slow.URL
+	s.restart()
+	defer s.pushUnanswered(s.register("fcm:token").alert())()
+	<-arrived
+	if s.proxy.Close(); s.number(`SELECT count(*) FROM proxy_queue`) != 0 {
+		t.Error("the push is still in the queue")
 	}
 }

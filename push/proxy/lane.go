@@ -18,6 +18,7 @@ const (
 	claimTime    = attemptTimeout + 2*time.Second
 	pollInterval = 500 * time.Millisecond
 	longestPause = time.Hour
+	stopGrace    = 2 * time.Second // for an attempt under way, which would otherwise be repeated
 )
 
 var errExpired = errors.New("it is no longer current")
@@ -98,8 +99,12 @@ func (l *lane) claim(ctx context.Context, limit int) (pushes []*push, err error)
 func (l *lane) attempt(ctx context.Context, m *push) error {
 	problem := errExpired
 	if l.clock.Now().Unix() <= m.expires {
-		limited, cancel := clock.WithTimeout(ctx, l.clock, attemptTimeout)
+		limited, cancel := clock.WithTimeout(context.WithoutCancel(ctx), l.clock, attemptTimeout)
 		defer cancel()
+		defer context.AfterFunc(ctx, func() {
+			clock.Sleep(limited, l.clock, stopGrace)
+			cancel()
+		})()
 		problem = l.provider.send(limited, m)
 	}
 	var settled []int64

@@ -197,3 +197,10 @@ func (s *site) AStopRepeatsNoPushThatIsUnderWay(t *testing.T) {
 		t.Error("the push is still in the queue")
 	}
 }
+
+func (s *site) BadEntriesShareALineOfTheLog(t *testing.T) {
+	Equal(t, s.Do("POST /notifications", strings.Repeat("notifications[]=&", 100)).Body, `{"unknown":[],"failed":100}`)
+	if lines := s.log.Lines("refused"); len(lines) != 1 || !strings.Contains(lines[0], "count=100") {
+		t.Errorf("the log has %d such lines", len(lines))
+	}
+}

@@ -60,6 +60,7 @@ func (p *Proxy) takeNotifications(_ http.ResponseWriter, r *http.Request) (any, 
 	}
 	result := &report{Unknown: []string{}}
 	var good []*accepted
+	refused := map[string]int{} // by reason, as a line for each entry would let anyone flood the log
 	for _, e := range entries {
 		var d *device
 		var problem error
@@ -72,8 +73,11 @@ func (p *Proxy) takeNotifications(_ http.ResponseWriter, r *http.Request) (any, 
 		if result.count(e.DeviceIdentifier, problem); problem == nil {
 			good = append(good, &accepted{entry: e, device: d, result: make(chan error, 1)})
 		} else if !errors.Is(problem, errUnregistered) {
-			p.log.Warn("push refused", "problem", problem)
+			refused[problem.Error()]++
 		}
+	}
+	for problem, count := range refused {
+		p.log.Warn("pushes refused", "count", count, "problem", problem)
 	}
 	defer func() {
 		for _, a := range good {
@@ -150,7 +154,7 @@ func (p *Proxy) enqueue(ctx context.Context, pushes []*accepted) error {
 		}
 	}()
 	return p.db.Write(ctx, func(q *database.Queries) error {
-		now := p.clock.Now()
+		now, refused, full := p.clock.Now(), 0, fmt.Errorf("%d pushes wait for the device already", maxWaitingPerDevice)
 		for _, a := range pushes {
 			lifetime := pushLifetime
 			if a.Type == voip {
@@ -161,12 +165,14 @@ func (p *Proxy) enqueue(ctx context.Context, pushes []*accepted) error {
 				WHERE id = $1 AND (SELECT count(*) FROM proxy_queue WHERE device_id = $1) < $9`+q.Keeping("proxy_devices")+` RETURNING id`,
 				a.device.id, providerOf(a.device.token), a.Subject, a.Signature, a.Priority, a.Type, now.UnixMilli(), now.Add(lifetime).Unix(), maxWaitingPerDevice,
 			); a.queueID == 0 {
-				problem := fmt.Errorf("%d pushes wait for the device already", maxWaitingPerDevice)
-				p.log.Warn("push refused", "problem", problem)
-				a.result <- problem
+				refused++
+				a.result <- full
 			} else {
 				p.awaited.Store(a.queueID, a.result)
 			}
+		}
+		if refused > 0 {
+			p.log.Warn("pushes refused", "count", refused, "problem", full)
 		}
 		return nil
 	})

@@ -133,8 +133,9 @@ func (s *sender) settle(ctx context.Context, done []*queued, unknown []string) e
 	}
 	return s.db.WriteSeparately(ctx, func(q *database.Queries) error {
 		q.Exec(`DELETE FROM push_queue WHERE id`+q.InNumbers("$1"), database.List(ids))
-		if len(unknown) > 0 {
-			q.Exec(`DELETE FROM devices WHERE proxy = $1 AND identifier`+q.InTexts("$2"), s.proxy, database.List(unknown))
+		// One at a time: holding one while waiting for the next would deadlock with a transaction that notifies both.
+		for _, id := range database.Values[int64](q, `SELECT id FROM devices WHERE proxy = $1 AND identifier`+q.InTexts("$2"), s.proxy, database.List(unknown)) {
+			q.Exec(`DELETE FROM devices WHERE id = $1 AND proxy = $2`, id, s.proxy)
 		}
 		q.Exec(`UPDATE push_proxies SET failures = $2 WHERE url = $1`, s.proxy, s.failures)
 		return nil

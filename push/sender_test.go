@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"switchboard/internal/database"
+	"switchboard/internal/notice"
 	. "switchboard/internal/testkit"
 	"switchboard/internal/testkit/phone"
 	"switchboard/push"
@@ -159,4 +160,21 @@ func (s *site) SeveralNodesSendEachPushOnce(t *testing.T) {
 	}
 	s.awaitEmptyQueue()
 	proxy.expect(p, want...)
+}
+
+func (s *site) RemovingDevicesFailsNoNotification(t *testing.T) {
+	s.needPostgreSQL()
+	reply := make(chan string, 1)
+	proxy := atLocalhost(t, func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, <-reply) })
+	defer close(reply)
+	first, second := phone.New(s.user("alice"), phone.TalkIOS, "a").Register(proxy), phone.New(s.user("bob"), phone.TalkIOS, "b").Register(proxy)
+	s.notify("spreed", "chat", "Hi", "alice", "bob")
+	news := notice.Notification{Object: notice.Object{App: "spreed"}}
+	s.write(func(q *database.Queries) {
+		s.service.Notify(q, news, "bob")
+		reply <- JSON(Object{"unknown": []string{first.Identifier(), second.Identifier()}, "failed": 0})
+		s.await("the removal", `SELECT count(*) > 0 FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'`)
+		s.service.Notify(q, news, "alice")
+	})
+	s.await("the removal", `SELECT count(*) = 0 FROM devices`)
 }

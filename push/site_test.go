@@ -115,6 +115,12 @@ func (s *site) await(what, query string) {
 	})
 }
 
+func (s *site) needPostgreSQL() {
+	if s.storage.PostgresURL == "" {
+		s.t.Skip("SQLite has one writer at a time")
+	}
+}
+
 func (s *site) awaitEmptyQueue() {
 	s.t.Helper()
 	s.await("an empty queue", `SELECT NOT EXISTS (SELECT 1 FROM push_queue)`)

@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"switchboard/internal/database"
 	. "switchboard/internal/testkit"
 	"switchboard/internal/testkit/phone"
 )
@@ -203,4 +204,23 @@ func (s *site) BadEntriesShareALineOfTheLog(t *testing.T) {
 	if lines := s.log.Lines("refused"); len(lines) != 1 || !strings.Contains(lines[0], "count=100") {
 		t.Errorf("the log has %d such lines", len(lines))
 	}
+}
+
+func (s *site) ForgettingASharedTokenHoldsOneDeviceAtATime(t *testing.T) {
+	if s.postgres == "" {
+		t.Skip("SQLite has one writer at a time")
+	}
+	first := s.register("fcm:token")
+	s.send(200, "POST /devices", device{"another account", first.token, phone.Key()}.form())
+	s.google.Refuse(first.token, phone.FCMError(404, "UNREGISTERED"))
+	Must(0, s.config.DB.Write(t.Context(), func(q *database.Queries) error { // locks as a request with pushes for both does
+		q.Exec(`SELECT id FROM proxy_devices WHERE id = 2 FOR KEY SHARE`)
+		t.Cleanup(s.pushUnanswered(first.alert()))
+		Eventually(t, "the removal", func() bool {
+			return s.number(`SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'`) > 0
+		})
+		q.Exec(`SELECT id FROM proxy_devices WHERE id = 1 FOR KEY SHARE`)
+		return nil
+	}))
+	Eventually(t, "the removal", func() bool { return s.number(`SELECT count(*) FROM proxy_devices`) == 0 })
 }

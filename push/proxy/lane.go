@@ -113,7 +113,10 @@ func (l *lane) attempt(ctx context.Context, m *push) error {
 		switch again, isTemporary := errors.AsType[*temporary](problem); {
 		case errors.Is(problem, errUnregistered):
 			settled = database.Values[int64](q, `SELECT e.id FROM proxy_queue e JOIN proxy_devices d ON d.id = e.device_id WHERE d.token_hash = $1`, m.tokenHash)
-			q.Exec(`DELETE FROM proxy_devices WHERE token_hash = $1`, m.tokenHash)
+			// One at a time: holding one while waiting for the next would deadlock with a request for both.
+			for _, id := range database.Values[int64](q, `SELECT id FROM proxy_devices WHERE token_hash = $1`, m.tokenHash) {
+				q.Exec(`DELETE FROM proxy_devices WHERE id = $1 AND token_hash = $2`, id, m.tokenHash)
+			}
 		case isTemporary:
 			pause := max(retry.Backoff(again.firstPause, longestPause, m.attempts), again.askedWait)
 			q.Exec(`UPDATE proxy_queue SET attempts = attempts + 1, due_ms = $2 WHERE id = $1`, m.id, l.clock.Now().Add(pause).UnixMilli())

@@ -32,6 +32,8 @@ type site struct {
 	proxy  *proxy.Proxy
 	google *phone.Google
 	apple  *phone.Apple
+
+	postgres string // empty on SQLite
 }
 
 func TestOnSQLite(t *testing.T) {
@@ -46,7 +48,7 @@ func TestOnPostgreSQL(t *testing.T) {
 }
 
 func newSite(t *testing.T, postgres string) *site {
-	s := &site{t: t, clock: NewClock(), log: NewLog(t)}
+	s := &site{t: t, clock: NewClock(), log: NewLog(t), postgres: postgres}
 	s.clock.Freeze()
 	s.google, s.apple = phone.NewGoogle(t, s.clock), phone.NewApple(t, s.clock)
 	s.config = proxy.Config{

@@ -113,7 +113,7 @@ func (s *Service) dismiss(r *ocs.Request) (ocs.Reply, error) {
 		return ocs.Reply{}, errNoNotification()
 	}
 	return ocs.Reply{}, s.db.Write(r.Context(), func(q *database.Queries) error {
-		if n := database.One(q, (*stored).fields, selectStored+`AND id = $2`, r.Login.ID, id); n != nil {
+		if n := database.One(q, (*stored).fields, q.Claiming(selectStored+`AND id = $2`), r.Login.ID, id); n != nil {
 			to, _, how := route(n.Object)
 			s.remove(q, []int64{id}, to, how)
 		}
@@ -123,9 +123,9 @@ func (s *Service) dismiss(r *ocs.Request) (ocs.Reply, error) {
 
 func (s *Service) dismissAll(r *ocs.Request) (ocs.Reply, error) {
 	return ocs.Reply{}, s.db.Write(r.Context(), func(q *database.Queries) error {
-		if newest := database.Values[int64](q, `SELECT id FROM notifications WHERE user_id = $1 ORDER BY id DESC LIMIT 1`, r.Login.ID); newest != nil {
-			s.enqueue(q, newest, allDevices, deleteAll)
-			q.Exec(`DELETE FROM notifications WHERE user_id = $1 AND id <= $2`, r.Login.ID, newest[0])
+		if ids := database.Values[int64](q, q.Claiming(`SELECT id FROM notifications WHERE user_id = $1`), r.Login.ID); ids != nil {
+			s.enqueue(q, ids[:1], allDevices, deleteAll)
+			q.Exec(`DELETE FROM notifications WHERE id`+q.InNumbers("$1"), database.List(ids))
 		}
 		return nil
 	})

@@ -80,12 +80,13 @@ func (s *Service) Withdraw(q *database.Queries, which notice.Selection) {
 	}
 }
 
+// selected leaves out, within a transaction, those that another is removing.
 func selected(q *database.Queries, which notice.Selection) []int64 {
 	const query = `SELECT id FROM notifications WHERE object_id = $1 AND app = $2 AND ($3 = '' OR object_type = $3) AND (position <= $4 OR $4 = 0)`
 	if which.UserID == "" {
-		return database.Values[int64](q, query, which.ID, which.App, which.Type, which.UpTo)
+		return database.Values[int64](q, q.Claiming(query), which.ID, which.App, which.Type, which.UpTo)
 	}
-	return database.Values[int64](q, query+` AND user_id = $5`, which.ID, which.App, which.Type, which.UpTo, which.UserID)
+	return database.Values[int64](q, q.Claiming(query+` AND user_id = $5`), which.ID, which.App, which.Type, which.UpTo, which.UserID)
 }
 
 func (s *Service) remove(q *database.Queries, ids []int64, to audience, how kind) {

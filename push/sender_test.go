@@ -178,3 +178,22 @@ func (s *site) RemovingDevicesFailsNoNotification(t *testing.T) {
 	})
 	s.await("the removal", `SELECT count(*) = 0 FROM devices`)
 }
+
+func (s *site) DismissingWhatIsBeingWithdrawnNeitherWaitsNorRepeats(t *testing.T) {
+	s.needPostgreSQL()
+	alice, proxy := s.user("alice"), newRecorder(t)
+	p := phone.New(alice, phone.TalkIOS, "token").Register(proxy.url)
+	s.notify("spreed", "chat", "Hi", "alice")
+	s.notify("spreed", "call", "Hi", "alice")
+	s.awaitEmptyQueue()
+	proxy.take(p)
+	s.write(func(q *database.Queries) { // as leaving a conversation during a call does
+		s.service.Withdraw(q, notice.Selection{Object: notice.Object{App: "spreed", Type: "call", ID: "t0k3n"}})
+		alice.Expect(200, "DELETE"+list+"/2", "")
+		alice.Expect(200, "DELETE"+list, "")
+		s.awaitEmptyQueue()
+		s.service.Withdraw(q, notice.Selection{Object: notice.Object{App: "spreed", ID: "t0k3n"}})
+	})
+	s.awaitEmptyQueue()
+	proxy.expect(p, `normal background {"delete-all":true}`, `normal background {"nid":2,"delete":true}`)
+}

@@ -79,6 +79,14 @@ func (q *Queries) Locking(query string) string {
 	return query
 }
 
+// Claiming is Locking that passes over rows which another transaction holds, and so never waits.
+func (q *Queries) Claiming(query string) string {
+	if q.tx != nil && q.db.postgres != nil {
+		return query + " FOR UPDATE SKIP LOCKED"
+	}
+	return query
+}
+
 // Keeping ends the SELECT of an INSERT whose rows refer to table. It passes over
 // rows that are being deleted, which would otherwise fail the transaction.
 func (q *Queries) Keeping(table string) string {

@@ -4,7 +4,9 @@ import (
 	"fmt"
 	"strings"
 	"testing"
+	"time"
 
+	"switchboard/internal/database"
 	. "switchboard/internal/testkit"
 	"switchboard/internal/testkit/phone"
 )
@@ -76,4 +78,19 @@ func (s *site) SelfTestReachesTheAppThatAsks(t *testing.T) {
 		proxy.expect(talk)
 		proxy.expect(files)
 	}
+}
+
+func (s *site) OnlyTheNewestAreKept(t *testing.T) {
+	alice, bob := s.user("alice"), s.user("bob")
+	s.notify("spreed", "chat", "Hi", "bob")
+	s.write(func(q *database.Queries) {
+		q.Exec(`WITH RECURSIVE n(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < 1002)
+			INSERT INTO notifications (user_id, app, object_type, object_id, position, subject, message, link, created)
+			SELECT 'alice', 'spreed', '', '', 0, '', '', '', 0 FROM n`)
+	})
+	Eventually(t, "the oldest going", func() bool {
+		s.clock.Advance(time.Hour)
+		return JSON(alice.Expect(200, "POST"+list+"/exists", `{"ids":[2,3,4,1003]}`)) == `[4,1003]`
+	})
+	bob.Expect(200, "GET"+list+"/1", "")
 }

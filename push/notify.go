@@ -1,6 +1,7 @@
 package push
 
 import (
+	"context"
 	"encoding/json"
 	"time"
 
@@ -11,7 +12,8 @@ import (
 )
 
 const (
-	queueTopic = "push queue"
+	queueTopic  = "push queue"
+	keptPerUser = 1000
 
 	ringLifetime = time.Minute
 	pushLifetime = 24 * time.Hour
@@ -113,4 +115,21 @@ func (s *Service) enqueue(q *database.Queries, notificationIDs []int64, to audie
 	); len(queued) > 0 {
 		q.Changed(queueTopic)
 	}
+}
+
+// trim bounds what piles up for users who never look. It pushes no deletes, as no device shows that many.
+func (s *Service) trim(ctx context.Context) error {
+	var userIDs []string
+	err := s.db.Read(ctx, func(q *database.Queries) error {
+		userIDs = database.Values[string](q, `SELECT user_id FROM notifications GROUP BY user_id HAVING count(*) > $1`, keptPerUser)
+		return nil
+	})
+	for i := 0; i < len(userIDs) && err == nil && ctx.Err() == nil; i++ {
+		err = s.db.Write(ctx, func(q *database.Queries) error {
+			q.Exec(`DELETE FROM notifications WHERE id IN (`+q.Claiming(`SELECT id FROM notifications WHERE user_id = $1
+				AND id <= (SELECT id FROM notifications WHERE user_id = $1 ORDER BY id DESC LIMIT 1 OFFSET $2)`)+`)`, userIDs[i], keptPerUser)
+			return nil
+		})
+	}
+	return err
 }

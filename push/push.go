@@ -5,6 +5,7 @@ package push
 import (
 	"context"
 	"crypto/x509"
+	"errors"
 	"log/slog"
 	"net/http"
 	"runtime"
@@ -57,7 +58,9 @@ func New(config Config) *Service {
 	var ctx context.Context
 	ctx, s.cancel = context.WithCancel(context.Background())
 	s.running.Go(func() { s.dispatch(ctx) })
-	s.running.Go(func() { clock.Every(ctx, s.clock, tidyInterval, func() { s.report(ctx, s.tidy(ctx)) }) })
+	s.running.Go(func() {
+		clock.Every(ctx, s.clock, tidyInterval, func() { s.report(ctx, errors.Join(s.tidy(ctx), s.trim(ctx))) })
+	})
 	return s
 }
 

@@ -25,7 +25,6 @@ type Builtin struct {
 	Peers []string
 
 	STUN, TURN    []string
-	TURNSecret    string
 	AdminPassword string
 }
 
@@ -72,19 +71,14 @@ func readBuiltin(s *settings) Builtin {
 		}
 	}
 	if !b.Enabled {
-		warnOfIdle(s, enabled, turn)
+		warnOfIdle(s, enabled)
 		return Builtin{}
 	}
-	if b.TURN, b.TURNSecret = iceURLs(turn, "turn"), s.get("turn", "secret").secret(); len(b.TURN) > 0 && b.TURNSecret == "" {
-		turn.fail("has no secret beside it", "set [turn] secret to the TURN server's static-auth-secret")
-	}
+	b.TURN = iceURLs(turn, "turn")
 	return b
 }
 
-func warnOfIdle(s *settings, enabled, turn value) {
-	if turn.raw != "" {
-		turn.warn("has no effect: it serves a media server or the built-in backend, and there is neither", "remove it")
-	}
+func warnOfIdle(s *settings, enabled value) {
 	for _, key := range []string{"url", "data", "database"} {
 		if v := s.get("builtin", key); v.raw != "" && enabled.raw == "" {
 			v.warn("has no effect, since the built-in backend is off", "set [builtin] enabled = true")

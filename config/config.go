@@ -20,6 +20,8 @@ type Config struct {
 	Backends       Backends
 	Builtin        Builtin
 	PushProxy      PushProxy
+	Media          Media
+	TURN           TURN
 	Federation     Federation
 	Cluster        Cluster
 	Limits         Limits
@@ -98,6 +100,7 @@ func (c *Config) read(s *settings) {
 			"list a section with urls and secret in [backend] backends")
 	}
 	c.Federation = Federation{s.get("federation", "timeout").duration(), s.get("federation", "skipverify").boolean()}
+	c.Media, c.TURN = readMedia(s), readTURN(s, c.Builtin.Enabled)
 	c.Cluster = readCluster(s)
 	if c.Builtin.Enabled && c.Builtin.Database == "" && c.Cluster.Redis.URL != "" && len(c.Cluster.NATS.URLs) > 0 {
 		s.warn(c.Builtin.Where, "the built-in backend keeps its users and conversations in SQLite, which other nodes cannot see",

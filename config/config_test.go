@@ -162,7 +162,7 @@ func TestErrorsNameFileLineAndCure(t *testing.T) {
 		{"[limits]\nframerate = -1", ":2:", "positive"},
 		{"[backend]\nbackendtype = etcd", ":2:", "etcd is not supported", "[backend] backends"},
 		{"[mcu]\ntype = proxy", ":2:", "[mcu] type = proxy is not supported"},
-		{"[mcu]\nurl = ws://127.0.0.1:8188", ":2:", "Janus"},
+		{"[mcu]\nurl = http://127.0.0.1:8088/janus", ":2:", "WebSocket transport"},
 		{"[grpc]\ntargets = 192.0.2.1:9090", ":2:", "[grpc] targets", "split"},
 		{"\x7fELF\x00\x00\x01", ":", "not a text file"},
 	} {
@@ -205,7 +205,7 @@ func TestWarnings(t *testing.T) {
 		{"[second]\nurls = https://b.example\nsecret = hunter2", ":7:", "[second] is not listed"},
 		{"[backend]\nbackends = cloud, absent", ":7:", `"absent"`, "skipped"},
 		{"[backend]\nbackends = cloud, b\n[b]\nurls = https://b.example\nsecret = #hunter2", ":9:", "no secret", "starts with #"},
-		{"[turn]\nservers = turn:192.0.2.1", ":7:", "no effect"},
+		{"[turn]\nservers = turn:192.0.2.1\nsecret = s", ":7:", "no effect"},
 	} {
 		got := load(t, minimal+c[0])
 		if len(got.Warnings) != 1 || len(got.Backends.List) != 1 || strings.Contains(got.Warnings[0].Error(), "hunter2") {

@@ -10,7 +10,6 @@ func checkUnsupported(s *settings) {
 	if kind := s.get("backend", "backendtype"); !strings.EqualFold(kind.text(), "static") && kind.raw != "" {
 		kind.fail(fmt.Sprintf("= %.20s is not supported", firstLine(kind.raw)), "remove it, and list the backends in [backend] backends")
 	}
-	checkMedia(s)
 	for _, ignored := range []struct{ section, key, why string }{
 		{"geoip", "license", "it serves media proxies, which are not supported"},
 		{"geoip", "url", "it serves media proxies, which are not supported"},
@@ -23,30 +22,14 @@ func checkUnsupported(s *settings) {
 	}
 	s.get("stats", "allowed_ips").networks()
 	for section, keys := range map[string]string{
-		"app":      "allowsubscribeany",
 		"sessions": "hashkey blockkey",
 		"backend":  "backendprefix",
-		"turn":     "apikey secret",
-		"mcu": "maxstreambitrate maxscreenbitrate timeout allowedcandidates blockedcandidates " +
-			"proxytimeout urltype skipverify token_id token_key dnsdiscovery keyprefix",
-		"etcd": "discoveryservice clientkey clientcert cacert loglevel",
-		"grpc": "listen servercertificate serverkey serverca clientcertificate clientkey clientca targettype dnsdiscovery",
+		"mcu":      "proxytimeout urltype skipverify token_id token_key dnsdiscovery keyprefix",
+		"etcd":     "discoveryservice clientkey clientcert cacert loglevel",
+		"grpc":     "listen servercertificate serverkey serverca clientcertificate clientkey clientca targettype dnsdiscovery",
 	} {
 		for key := range strings.FieldsSeq(keys) {
 			s.known[name{section, key}] = true
 		}
-	}
-}
-
-func checkMedia(s *settings) {
-	kind, url := s.get("mcu", "type"), s.get("mcu", "url")
-	const cure = "remove type and url from [mcu]; calls then run directly between the participants"
-	switch strings.ToLower(kind.text()) {
-	case "", "janus":
-		if url.raw != "" {
-			url.fail("names a Janus media server, which is not supported", cure)
-		}
-	default:
-		kind.fail(fmt.Sprintf("= %.20s is not supported", firstLine(kind.raw)), cure)
 	}
 }

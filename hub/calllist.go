@@ -143,6 +143,9 @@ func (m *member) setCallFlags(flags signaling.CallFlags, at stamp) {
 		m.call.flags = flags
 		m.unsettled.Store(true)
 	}
+	if !m.inCall() {
+		m.session.dropMedia()
+	}
 }
 
 func (r *room) adoptNames() (renamed []*member) {
@@ -189,6 +192,9 @@ func (r *room) updateAll(flags signaling.CallFlags, at stamp) (altered []*member
 			}
 			changed = changed || m.inCall() != joining
 			m.call.flags, m.call.confirmed, m.call.changed = flags, true, at
+			if !joining {
+				m.session.dropMedia()
+			}
 		}
 	}
 	if changed {

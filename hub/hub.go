@@ -30,6 +30,7 @@ type Config struct {
 	Version        string
 	Limits         Limits
 	Federation     Federation   // nil refuses rooms on other servers
+	Media          Media        // nil leaves calls to the clients
 	Cluster        mesh.Cluster // from package cluster; nil for a single node
 	Log            *slog.Logger
 	Clock          clock.Clock // nil for the system's
@@ -40,6 +41,7 @@ type Hub struct {
 	internalSecret string
 	limits         Limits
 	federation     Federation
+	media          Media
 	log            *slog.Logger
 	clock          clock.Clock
 	backends       *backend.Registry
@@ -68,6 +70,7 @@ func New(config Config) (*Hub, error) {
 		internalSecret: config.InternalSecret,
 		limits:         config.Limits.withDefaults(),
 		federation:     config.Federation,
+		media:          config.Media,
 		log:            logs.OrDiscard(config.Log),
 		clock:          clock.OrSystem(config.Clock),
 		info:           signaling.ServerInfo{Version: cmp.Or(config.Version, "unreleased"), Features: features(config)},
@@ -98,6 +101,10 @@ func features(config Config) []string {
 		signaling.FeatureHelloV2, signaling.FeatureInCallAll, signaling.FeatureJoinFeatures, signaling.FeaturePing,
 		signaling.FeatureRecipientCall, signaling.FeatureResumeCount, signaling.FeatureSwitchTo,
 		signaling.FeatureTransientData, signaling.FeatureTransientSessionData, signaling.FeatureWelcome,
+		signaling.FeatureOfferCodecs, signaling.FeatureServerInfo,
+	}
+	if config.Media != nil {
+		list = append(list, signaling.FeatureMCU, signaling.FeatureSimulcast, signaling.FeatureUpdateSDP)
 	}
 	if config.Federation != nil {
 		list = append(list, signaling.FeatureFederation)

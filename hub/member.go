@@ -1,7 +1,6 @@
 package hub
 
 import (
-	"slices"
 	"sync/atomic"
 
 	"switchboard/signaling"
@@ -38,14 +37,37 @@ const (
 	mayControl uint32 = 1 << iota
 	maySetTransient
 	hidesNames
+	mayPublishAudio
+	mayPublishVideo
+	mayPublishScreen
 )
+
+func permissionBits(name string) uint32 {
+	switch name {
+	case signaling.PermissionControl:
+		return mayControl
+	case signaling.PermissionTransientData:
+		return maySetTransient
+	case signaling.PermissionHideDisplayNames:
+		return hidesNames
+	case signaling.PermissionPublishAudio:
+		return mayPublishAudio
+	case signaling.PermissionPublishVideo:
+		return mayPublishVideo
+	case signaling.PermissionPublishMedia:
+		return mayPublishAudio | mayPublishVideo
+	case signaling.PermissionPublishScreen:
+		return mayPublishScreen
+	}
+	return 0
+}
 
 func newMember(s *session, roomSessionID string) *member {
 	m := &member{
 		session: s, userID: s.UserID, user: s.User, roomSessionID: roomSessionID,
 		relaysChat: s.has(signaling.FeatureChatRelay), joined: s.tenant.hub.cluster.stamp(),
 	}
-	m.permissions.Store(mayControl | maySetTransient)
+	m.permissions.Store(^hidesNames)
 	if s.isInternal() {
 		m.call.flags = s.service.inCall
 	}
@@ -58,18 +80,17 @@ func (m *member) permit(list []string, at stamp) bool {
 		return false
 	}
 	var bits uint32
-	for bit, name := range map[uint32]string{
-		mayControl:      signaling.PermissionControl,
-		maySetTransient: signaling.PermissionTransientData,
-		hidesNames:      signaling.PermissionHideDisplayNames,
-	} {
-		if slices.Contains(list, name) {
-			bits |= bit
-		}
+	for _, name := range list {
+		bits |= permissionBits(name)
 	}
+	m.setPermissions(bits, at)
+	return true
+}
+
+func (m *member) setPermissions(bits uint32, at stamp) {
 	m.permissions.Store(bits)
 	m.permitted = at
-	return true
+	m.session.reviewMedia()
 }
 
 // holds is false for a session that is in no room.
@@ -84,7 +105,11 @@ func (m *member) listens() bool { return m.announced && m.hasClientHere() }
 
 func (m *member) roomInfo() signaling.Room {
 	info := signaling.Room{RoomID: m.room.id, Properties: m.properties}
-	if bandwidth := m.session.site.Backend().Bandwidth; bandwidth != (signaling.Bandwidth{}) {
+	bandwidth := m.session.site.Backend().Bandwidth
+	if media := m.room.hub.media; media != nil {
+		bandwidth = media.Bandwidth(bandwidth)
+	}
+	if bandwidth != (signaling.Bandwidth{}) {
 		info.Bandwidth = &bandwidth
 	}
 	return info

@@ -32,11 +32,12 @@ type placement struct {
 	parcel   *parcel // what was handed over, until another node has claimed it
 
 	// Under tenant.mu.
-	version  uint64 // rises with each record
-	detached stamp  // 0 while it has a connection
-	owed     stamp  // since when it may lack other nodes' letters after a move; 0 if it lacks none
-	expired  bool
-	sealKey  sealKey
+	version   uint64 // rises with each record
+	detached  stamp  // 0 while it has a connection
+	owed      stamp  // since when it may lack other nodes' letters after a move; 0 if it lacks none
+	expired   bool
+	sealKey   sealKey
+	mediaNode string // has its streams; empty until it publishes
 }
 
 // record is a session as other nodes and the store know it. Only its owner writes it.
@@ -61,6 +62,7 @@ type record struct {
 	Owed      stamp               `json:"owed,omitzero"`
 	Retired   bool                `json:"retired,omitzero"`
 	InCall    signaling.CallFlags `json:"incall,omitzero"` // of an internal client
+	MediaNode string              `json:"medianode,omitzero"`
 	Virtual   *virtualRecord      `json:"virtual,omitzero"`
 	Member    *memberRecord       `json:"member,omitzero"`
 	Visit     *visitRecord        `json:"visit,omitzero"`
@@ -113,7 +115,7 @@ func (s *session) record() *record {
 		return rec
 	}
 	rec.AuthURL, rec.Kind, rec.UserID, rec.User, rec.Features = s.site.AuthURL(), s.kind, s.UserID, s.User, s.features
-	rec.Backend, rec.Detached, rec.Owed, rec.Retired = s.tenant.id, s.detached, s.owed, s.retired
+	rec.Backend, rec.Detached, rec.Owed, rec.Retired, rec.MediaNode = s.tenant.id, s.detached, s.owed, s.retired, s.mediaNode
 	if s.isInternal() {
 		rec.InCall = s.service.inCall
 	}

@@ -1,12 +1,14 @@
 package hub
 
 import (
+	"cmp"
 	"slices"
 
 	"switchboard/signaling"
 )
 
-// letter is a message or a control on its way to other sessions.
+// letter is a message or a control on its way to other sessions, or else an
+// error, whose data is its whole frame.
 type letter struct {
 	kind   string
 	sender signaling.Address // its Type is the recipient's too
@@ -22,28 +24,40 @@ type letter struct {
 
 // relay delivers a message or a control. As the protocol has it, one that
 // reaches nobody causes no error.
-func (s *session) relay(request *signaling.ClientFrame) {
+func (s *session) relay(request *signaling.ClientFrame) *signaling.Error {
 	from, message := s.member.Load(), request.Message
 	if request.Type == signaling.TypeControl {
 		if message = request.Control; !s.isInternal() && !from.holds(mayControl) {
 			s.tenant.hub.log.Debug("control without permission", "session", s.id)
-			return
+			return nil
+		}
+	} else if s.tenant.hub.media != nil {
+		if taken, refusal := s.routeMedia(request); taken {
+			return refusal
 		}
 	}
 	to := message.Recipient
-	l := letter{kind: request.Type, data: message.Data, sender: signaling.Address{Type: to.Type, SessionID: s.id, UserID: s.UserID}}
-	var r *room
-	if from != nil {
-		l.sender.UserID, r = from.userID, from.room
-	}
+	l := letter{kind: request.Type, data: message.Data, sender: signaling.Address{Type: to.Type}}
 	switch {
 	case to.Type == signaling.ToSession && to.SessionID != s.id:
 		l.target = to.SessionID
 	case to.Type == signaling.ToUser && to.UserID != s.UserID:
 		l.target = to.UserID
-	case (to.Type == signaling.ToRoom || to.Type == signaling.ToCall) && r != nil:
-		l.target = r.id
-	default:
+	case to.Type != signaling.ToRoom && to.Type != signaling.ToCall:
+		return nil
+	}
+	s.post(&l)
+	return nil
+}
+
+// post sends a letter in the session's name. One without a target is for its room.
+func (s *session) post(l *letter) {
+	var r *room
+	l.sender.SessionID, l.sender.UserID = s.id, s.UserID
+	if from := s.member.Load(); from != nil {
+		l.sender.UserID, r = from.userID, from.room
+		l.target = cmp.Or(l.target, r.id)
+	} else if l.target == "" {
 		return
 	}
 	cluster := s.tenant.hub.cluster
@@ -52,7 +66,7 @@ func (s *session) relay(request *signaling.ClientFrame) {
 		defer cluster.moves.RUnlock()
 	}
 	if l.deliver(s.tenant, r); len(l.elsewhere) > 0 {
-		cluster.forward(s.tenant, &l)
+		cluster.forward(s.tenant, l)
 	}
 }
 
@@ -138,6 +152,9 @@ func (l *letter) frameFor(m *member) *frame {
 }
 
 func (l *letter) encode(virtualID string) *frame {
+	if l.kind == signaling.TypeError {
+		return &frame{data: l.data, direct: true, relayed: l.scope.at}
+	}
 	f := messageFrame(l.kind, l.sender, virtualID, l.data)
 	f.direct, f.relayed = true, l.scope.at
 	return f

@@ -323,7 +323,10 @@ func (s *session) assume(rec *record) {
 		s.retire()
 		return
 	}
-	if s.isInternal() {
+	if s.mediaNode == t.hub.cluster.self && rec.MediaNode != s.mediaNode { // this node was given up on
+		s.dropMedia()
+	}
+	if s.mediaNode = rec.MediaNode; s.isInternal() {
 		s.service.inCall = rec.InCall
 	}
 	m, wanted := s.member.Load(), rec.Member
@@ -362,8 +365,7 @@ func (m *member) assume(rec *memberRecord) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if rec.Permitted > m.permitted {
-		m.permitted = rec.Permitted
-		m.permissions.Store(rec.Permissions)
+		m.setPermissions(rec.Permissions, rec.Permitted)
 	}
 	r.changePhoneFlags(m, rec.PhoneFlags)
 	if rec.CallChanged > m.call.changed {

@@ -31,6 +31,7 @@ const (
 	opClaim                   // claim
 	opCatchUp                 // binary
 	opLeftover                // leftover
+	opMedia                   // mediaOp
 )
 
 const (
@@ -189,7 +190,12 @@ func (r *replicator) Apply(origin string, entry mesh.Entry) {
 	}()
 	kind, at, body := splitOp(entry.Payload)
 	r.witness(at)
-	if kind == opLetter || kind == opNotice {
+	if kind == opMedia {
+		if op := new(mediaOp); r.decode(body.Rest, op) {
+			r.hub.handleMedia(op) // without the lock, which its answer takes
+		}
+	}
+	if kind == opLetter || kind == opNotice || kind == opMedia {
 		r.moves.RLock()
 		defer r.moves.RUnlock()
 	} else {

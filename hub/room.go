@@ -38,6 +38,7 @@ func (t *tenant) add(id string, m *member) {
 	m.room = r
 	m.unsettled.Store(true)
 	m.session.member.Store(m)
+	m.session.reviewMedia()
 	r.members = append(r.members, m)
 	t.link(m)
 	r.gathered.joined = append(r.gathered.joined, m)
@@ -107,6 +108,7 @@ func (t *tenant) forget(m *member) {
 	t.unlink(m)
 	m.gone = true
 	m.session.member.Store(nil)
+	m.session.dropMedia()
 }
 
 func (t *tenant) discard(r *room) {

@@ -31,7 +31,7 @@ func TestWelcomeSatisfiesTalksSetupCheck(t *testing.T) {
 	_, _, room := w.do(w.roomRequest("empty", `{"type":"message","message":{"data":{}}}`))
 	for _, header := range []http.Header{welcome, room} {
 		const want = "audio-video-permissions, chat-relay, dialout, federation, hello-v2, incall-all, join-features, " +
-			"ping, recipient-call, resume-count, switchto, transient-data, transient-sessiondata, welcome"
+			"offer-codecs, ping, recipient-call, resume-count, serverinfo, switchto, transient-data, transient-sessiondata, welcome"
 		if got := header.Get(signaling.HeaderFeatures); got != want || header.Get("Server") != "nextcloud-spreed-signaling/1.2.3" {
 			t.Errorf("headers %v", header)
 		}

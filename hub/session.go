@@ -100,7 +100,7 @@ func (s *session) receive(c *Conn, request *signaling.ClientFrame, refusal *sign
 	if !s.outbox.accept(c) {
 		// The client could not know that this node had been given up on.
 		if refusal == nil && request.Type == signaling.TypeMessage && s.overtaken.Load() == c {
-			s.relay(request)
+			_ = s.relay(request) // its outbox is on another node
 		}
 		return false
 	}
@@ -137,7 +137,7 @@ func (s *session) dispatch(request *signaling.ClientFrame) *signaling.Error {
 		if request.Type == signaling.TypeTransient {
 			return s.changeTransient(request.Transient)
 		}
-		s.relay(request)
+		return s.relay(request)
 	case signaling.TypeInternal:
 		if s.isInternal() {
 			return s.service.handle(request)
@@ -189,6 +189,7 @@ func (s *session) retire() {
 		s.service.close()
 	}
 	s.tenant.unregister(s)
+	s.dropMedia()
 	if !s.away.Load() {
 		s.tenant.hub.log.Debug("session ended", "session", s.id)
 	}

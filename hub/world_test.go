@@ -52,7 +52,8 @@ type world struct {
 	turn       atomic.Int64
 	http       *http.Client
 
-	losesClaims bool // for the nodes that start from now on
+	startMedia  func() *mediaNode // nil without a media server
+	losesClaims bool              // for the nodes that start from now on
 }
 
 // setup is one way to run the protocol.
@@ -72,6 +73,7 @@ type node struct {
 	*httptest.Server
 	hub        *hub.Hub
 	membership *membership // nil without a cluster
+	media      *mediaNode
 	stop       func()
 }
 
@@ -135,6 +137,10 @@ func (w *world) startNode() *node {
 			config.Cluster = lostClaims{config.Cluster}
 		}
 	}
+	if w.startMedia != nil {
+		n.media = w.startMedia()
+		config.Media = n.media.Service
+	}
 	n.hub = Must(hub.New(config))
 	proxies := []netip.Prefix{netip.MustParsePrefix("127.0.0.1/32")}
 	mux := http.NewServeMux()
@@ -150,7 +156,9 @@ func (w *world) startNode() *node {
 		if err := n.hub.Close(ctx); errors.Is(err, context.DeadlineExceeded) {
 			w.Errorf("connections outlived the hub: %v", err)
 		}
-		polling.Close(ctx)
+		if polling.Close(ctx); n.media != nil {
+			n.media.stop(ctx)
+		}
 		if n.membership != nil {
 			n.membership.Close()
 		}

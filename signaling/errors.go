@@ -53,6 +53,15 @@ const (
 	CodeFederationError       = "federation_error"
 )
 
+// Codes of errors about a message to the media server.
+const (
+	CodeInvalidSDP       = "invalid_sdp"
+	CodeNoCandidate      = "no_candidate"
+	CodeInvalidCandidate = "invalid_candidate"
+	CodeClientNotFound   = "client_not_found"
+	CodeProcessingFailed = "processing_failed"
+)
+
 // Codes of errors about a long-polling request.
 const (
 	CodeNoSuchConnection = "no_such_connection"

@@ -76,7 +76,7 @@ func newBuiltin(ctx context.Context, settings *config.Config, db *database.DB, o
 	b.exapps = exapp.New(exapp.Config{DB: db, Notifier: b.push, Transport: toApps(settings), Log: log})
 	if b.talk, err = talk.New(ctx, talk.Config{
 		DB: b.db, Notifier: b.push, Bots: b.exapps, Accounts: accounts, Signaling: server,
-		STUN: wanted.STUN, TURN: wanted.TURN, TURNSecret: wanted.TURNSecret, Version: version, Log: log,
+		STUN: wanted.STUN, TURN: wanted.TURN, TURNSecret: settings.TURN.Secret, Version: version, Log: log,
 	}); err != nil {
 		return nil, err
 	}

@@ -17,6 +17,8 @@ import (
 	"switchboard/hub/api"
 	"switchboard/hub/cluster"
 	"switchboard/hub/federation"
+	"switchboard/hub/media"
+	"switchboard/hub/media/janus"
 	"switchboard/hub/ws"
 	"switchboard/internal/database"
 	"switchboard/internal/mesh"
@@ -31,6 +33,8 @@ type node struct {
 	federation *federation.Service
 	cluster    *cluster.Cluster // nil for a single node
 	leaveBus   func()
+	janus      *janus.Server  // nil without a media server
+	media      *media.Service // the same
 	comet      *comet.Server
 	builtin    *builtin     // nil if it is off
 	pushProxy  *proxy.Proxy // the same
@@ -68,12 +72,12 @@ func newNode(ctx context.Context, settings *config.Config, ownURL string, stdout
 	}
 	n.hub, err = hub.New(hub.Config{
 		Backends: backends, InternalSecret: settings.InternalSecret,
-		Version: version, Limits: hub.Limits(settings.Limits), Federation: n.federation, Cluster: link, Log: log,
+		Version: version, Limits: hub.Limits(settings.Limits), Federation: n.federation, Media: n.startMedia(settings, log), Cluster: link, Log: log,
 	})
 	if err != nil {
 		return nil, err
 	}
-	api.Register(n.routes, n.hub, api.Config{TrustedProxies: settings.TrustedProxies, Log: log})
+	api.Register(n.routes, n.hub, api.Config{TrustedProxies: settings.TrustedProxies, TURN: api.TURN(settings.TURN), Log: log})
 	n.routes.Handle("GET /spreed", api.Announce(n.hub, ws.NewHandler(n.hub, ws.Config{TrustedProxies: settings.TrustedProxies, Log: log})))
 	n.comet = comet.New(n.hub, comet.Config{TrustedProxies: settings.TrustedProxies, Cluster: link})
 	polling := api.Announce(n.hub, n.comet)
@@ -86,6 +90,15 @@ func newNode(ctx context.Context, settings *config.Config, ownURL string, stdout
 		n.builtin.talk.Start()
 	}
 	return n, nil
+}
+
+func (n *node) startMedia(settings *config.Config, log *slog.Logger) hub.Media {
+	if settings.Media.URL == "" {
+		return nil
+	}
+	n.janus = janus.New(janus.Config{URL: settings.Media.URL, RootCAs: settings.RootCAs, Log: log})
+	n.media = media.New(media.Config{Server: n.janus, Settings: media.Settings(settings.Media.MediaLimits), Log: log})
+	return n.media
 }
 
 func (n *node) joinCluster(settings *config.Config, log *slog.Logger) (link mesh.Cluster, err error) {
@@ -143,6 +156,10 @@ func (n *node) close(ctx context.Context) error {
 	}
 	if n.pushProxy != nil {
 		n.pushProxy.Close()
+	}
+	if n.janus != nil {
+		defer n.janus.Close()
+		defer n.media.Close(ctx)
 	}
 	defer n.leaveBus()
 	defer n.comet.Close(ctx)

@@ -28,6 +28,12 @@ func summarise(w io.Writer, settings *config.Config) {
 	if b := settings.Builtin; b.Enabled {
 		fmt.Fprintf(w, "built-in backend: data in %s, PostgreSQL %t, URL %v, STUN %v, TURN %v, peers %v\n", b.Data, b.Database != "", b.URL, b.STUN, b.TURN, b.Peers)
 	}
+	if m := settings.Media; m.URL != "" {
+		fmt.Fprintf(w, "Janus: %s, blocked candidates %v, allowed %v\n", m.URL, m.BlockedCandidates, m.AllowedCandidates)
+	}
+	if t := settings.TURN; t.APIKey != "" {
+		fmt.Fprintf(w, "TURN: %v, key of %d characters, secret of %d\n", t.Servers, utf8.RuneCountInString(t.APIKey), utf8.RuneCountInString(t.Secret))
+	}
 	if p := settings.PushProxy; p.Enabled {
 		fmt.Fprintln(w, "push proxy: on")
 		if p.FCM != nil {

@@ -1,5 +1,5 @@
 // Package api is the HTTP API that backends call: the welcome check and the
-// rooms API.
+// rooms API. Janus gets its TURN credentials here.
 package api
 
 import (
@@ -20,6 +20,7 @@ import (
 // Config is how the API sees its callers.
 type Config struct {
 	TrustedProxies []netip.Prefix
+	TURN           TURN
 	Log            *slog.Logger
 	Clock          clock.Clock // nil for the system's
 }
@@ -28,17 +29,19 @@ type api struct {
 	hub      *hub.Hub
 	config   Config
 	throttle *throttle.Throttle
+	guesses  *throttle.Pace      // at the TURN key
 	bodies   *semaphore.Weighted // bytes of large requests in memory
 }
 
-// Register adds the routes below /api/ to mux.
+// Register adds the routes to mux.
 func Register(mux *http.ServeMux, h *hub.Hub, config Config) {
 	config.Log, config.Clock = logs.OrDiscard(config.Log), clock.OrSystem(config.Clock)
 	a := &api{
-		hub: h, config: config, throttle: throttle.New(config.Clock),
+		hub: h, config: config, throttle: throttle.New(config.Clock), guesses: throttle.NewPace(config.Clock),
 		bodies: semaphore.NewWeighted(largeBodiesAtOnce * int64(h.Limits().RoomRequestBytes)),
 	}
 	mux.Handle("GET /api/v1/welcome", Announce(h, http.HandlerFunc(a.welcome)))
+	mux.Handle("GET /turn/credentials", Announce(h, http.HandlerFunc(a.turnCredentials)))
 	rooms := Announce(h, http.HandlerFunc(a.room))
 	mux.Handle("POST /api/v1/room/{id}", rooms)
 	mux.Handle("POST /api/vi/room/{id}", rooms) // as the protocol's first description spelled it

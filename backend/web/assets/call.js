@@ -1,23 +1,21 @@
-// A call as a mesh: one connection to each other caller, and one more for each shared screen.
+// Being in a call: the devices, the flags that the backend has, and who is connected to.
 
 import { CallFlag, refusedWith } from "./api.js";
+import { Conference } from "./conference.js";
 import { Devices } from "./devices.js";
-import { Peer } from "./peer.js";
+import { Mesh } from "./mesh.js";
 import { coalesced, Emitter, on } from "./tasks.js";
 
 /** @typedef {import("./peer.js").Signal} Signal */
+/** @typedef {{reconcile: () => void, changed: () => void}} Hooks */
 
 /** Events: "change"; "failed" with an error. */
 export class Call extends Emitter {
   /** @type {Devices | undefined} Set while this tab is in the call. */
   devices;
-  /** @type {Map<string, Peer>} By session, as are the next three. */
-  cameras = new Map();
-  /** @type {Map<string, Peer>} */
-  screens = new Map();
 
-  /** @type {Map<string, Peer>} Those who watch our screen. */
-  #viewers = new Map();
+  /** @type {Mesh | Conference | undefined} Set while the backend lists this session in the call. */
+  #connections;
   /** @type {Map<string, Signal[]>} From those not yet listed as callers, who must not get our media unseen. */
   #early = new Map();
   #visit;
@@ -33,9 +31,20 @@ export class Call extends Emitter {
       this.leave();
     });
     on(visit.link, "frame", ({ type, message }) => type === "message" && this.#receive(message.sender.sessionid, message.data));
-    on(visit.link, "lost", () => (this.#announced = 0));
+    on(visit.link, "lost", () => {
+      this.#announced = 0;
+      if (this.#connections instanceof Conference) this.#disconnect(); // the media server has ended them with the session
+    });
     on(visit.link, "status", () => this.#announce());
     visit.signal.addEventListener("abort", () => this.leave());
+  }
+
+  /**
+   * @param {"cameras" | "screens"} kind
+   * @param {string} sessionId
+   */
+  peer(kind, sessionId) {
+    return this.#connections?.[kind].get(sessionId);
   }
 
   /** The others in the call. */
@@ -86,58 +95,22 @@ export class Call extends Emitter {
   /** Makes the connections match the list of callers. */
   #reconcile() {
     const { link, people } = this.#visit;
-    const listed = this.devices && (people.get(link.sessionId)?.flags ?? 0) & CallFlag.inCall;
-    const callers = new Set(listed ? this.callers.map(({ sessionId }) => sessionId) : []);
-    const { audio, video, screen } = this.devices?.tracks ?? {};
-
-    for (const peers of [this.cameras, this.screens, this.#viewers]) {
-      for (const [id, peer] of peers) {
-        const unshared = peers === this.#viewers && !screen;
-        if (callers.has(id) && !unshared) continue;
-        if (unshared) link.send(id, { ...peer.address, type: "unshareScreen" });
-        peer.close();
-        peers.delete(id);
-      }
-    }
-    for (const id of callers) {
-      if (!this.cameras.has(id) && link.sessionId > id) this.#offer(this.cameras, id, "video");
-      if (!this.#viewers.has(id) && screen) this.#offer(this.#viewers, id, "screen");
-      this.#early.get(id)?.splice(0).forEach((signal) => this.#handle(id, signal));
-      this.cameras.get(id)?.send({ audio, video });
-      this.#viewers.get(id)?.send({ video: screen });
+    if (this.devices && (people.get(link.sessionId)?.flags ?? 0) & CallFlag.inCall) {
+      const hooks = { reconcile: () => this.#reconcile(), changed: () => this.emit("change") };
+      const connections = (this.#connections ??= link.hasMediaServer ? new Conference(link, hooks) : new Mesh(link, hooks));
+      const callers = new Set(this.callers.map(({ sessionId }) => sessionId));
+      for (const id of [...callers, link.sessionId]) this.#early.get(id)?.splice(0).forEach((signal) => connections.handle(id, signal));
+      connections.reconcile(callers, this.devices.tracks);
+    } else {
+      this.#disconnect();
     }
     for (const id of this.#early.keys()) if (!people.has(id)) this.#early.delete(id);
     this.emit("change");
   }
 
-  /**
-   * @param {Map<string, Peer>} peers
-   * @param {string} to
-   * @param {Signal["roomType"]} roomType
-   */
-  #offer(peers, to, roomType) {
-    const peer = this.#add(peers, { to, roomType, sid: crypto.getRandomValues(new Uint32Array(2)).join("") });
-    const retry = () => {
-      if (peers.get(to) !== peer || peer.state === "connected") return;
-      peer.close();
-      peers.delete(to);
-      this.#reconcile();
-    };
-    on(peer, "change", () => peer.state === "failed" && setTimeout(retry, 5000));
-    setTimeout(() => peer.state === "new" && retry(), 20_000); // never answered
-    peer.offer();
-  }
-
-  /**
-   * @param {Map<string, Peer>} peers
-   * @param {Peer["address"]} address
-   */
-  #add(peers, address) {
-    const peer = new Peer(this.#visit.link, address);
-    peers.get(address.to)?.close();
-    peers.set(address.to, peer);
-    on(peer, "change", () => this.emit("change"));
-    return peer;
+  #disconnect() {
+    this.#connections?.reconcile(new Set(), this.devices?.tracks ?? {});
+    this.#connections = undefined;
   }
 
   /**
@@ -145,25 +118,8 @@ export class Call extends Emitter {
    * @param {Signal} signal
    */
   #receive(from, signal) {
-    if (!this.devices || !this.#visit.people.has(from)) return;
+    if (!this.devices || !this.#visit.people.has(from) || (signal.roomType !== "video" && signal.roomType !== "screen")) return;
     this.#early.set(from, [...(this.#early.get(from) ?? []).slice(-100), signal]);
     this.#reconcile();
-  }
-
-  /**
-   * @param {string} from
-   * @param {Signal} signal
-   */
-  #handle(from, signal) {
-    const { type, sid, roomType } = signal;
-    if (roomType !== "video" && roomType !== "screen") return;
-    if (type === "unshareScreen") {
-      this.screens.get(from)?.close();
-      this.screens.delete(from);
-    } else if (type === "offer") {
-      this.#add(roomType === "screen" ? this.screens : this.cameras, { to: from, sid, roomType }).receive(signal);
-    } else {
-      [this.cameras, this.screens, this.#viewers].map((peers) => peers.get(from)).find((peer) => peer?.address.sid === sid)?.receive(signal);
-    }
   }
 }

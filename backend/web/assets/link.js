@@ -39,6 +39,10 @@ export class Link extends Emitter {
     return this.#client?.sessionId ?? "";
   }
 
+  get hasMediaServer() {
+    return this.#client?.features.includes("mcu") ?? false;
+  }
+
   /**
    * Keeps a session until close().
    * @param {string} userId Empty for a guest.

@@ -1,4 +1,4 @@
-// One WebRTC connection to another caller.
+// One WebRTC connection to another caller, or to the media server.
 
 import { Emitter } from "./tasks.js";
 
@@ -6,6 +6,8 @@ import { Emitter } from "./tasks.js";
 /** @typedef {{audio?: MediaStreamTrack, video?: MediaStreamTrack}} Tracks */
 
 const kinds = /** @type {const} */ (["audio", "video"]);
+
+export const newSid = () => crypto.getRandomValues(new Uint32Array(2)).join("");
 
 /**
  * It is negotiated once, and only one side offers. Devices come and go by
@@ -23,13 +25,17 @@ export class Peer extends Emitter {
   #sent = {};
   #told = { audio: false, video: false };
   #steps = Promise.resolve();
+  #viaServer;
+  #hungUp = false;
 
   /**
    * @param {import("./link.js").Link} link
    * @param {Pick<Signal, "to" | "sid" | "roomType">} address
+   * @param {{viaServer?: boolean}} [options] Through a media server, media flows only from the side that publishes.
    */
-  constructor(link, address) {
+  constructor(link, address, { viaServer = false } = {}) {
     super();
+    this.#viaServer = viaServer;
     this.address = address;
     this.#link = link;
     this.#connection = new RTCPeerConnection({ iceServers: link.iceServers, bundlePolicy: "max-bundle" });
@@ -42,12 +48,13 @@ export class Peer extends Emitter {
   }
 
   get state() {
-    return this.#connection.connectionState;
+    return this.#hungUp ? "closed" : this.#connection.connectionState;
   }
 
   offer() {
-    if (this.address.roomType === "screen") this.#connection.addTransceiver("video", { direction: "sendonly" });
-    else for (const kind of kinds) this.#connection.addTransceiver(kind);
+    const isScreen = this.address.roomType === "screen";
+    for (const kind of isScreen ? ["video"] : kinds) this.#connection.addTransceiver(kind, { direction: isScreen || this.#viaServer ? "sendonly" : "sendrecv" });
+    if (this.#viaServer && !isScreen) this.#connection.createDataChannel("status"); // Talk's web client renegotiates for ever without one
     this.#then(() => this.#describe());
   }
 
@@ -62,7 +69,7 @@ export class Peer extends Emitter {
       if (type !== "offer" && type !== "answer") return;
       await this.#connection.setRemoteDescription({ type, sdp: payload.sdp });
       if (type === "answer") return;
-      if (this.address.roomType === "video") this.#connection.getTransceivers().forEach((transceiver) => (transceiver.direction = "sendrecv"));
+      if (this.address.roomType === "video" && !this.#viaServer) this.#connection.getTransceivers().forEach((transceiver) => (transceiver.direction = "sendrecv"));
       await this.#describe();
     });
   }
@@ -72,7 +79,7 @@ export class Peer extends Emitter {
     this.#sent = tracks;
     this.#then(async () => {
       await this.#attach();
-      for (const name of kinds) {
+      for (const name of this.#viaServer ? [] : kinds) {
         const live = this.#sent[name]?.enabled ?? false;
         if (live !== this.#told[name]) this.#signal(live ? "unmute" : "mute", { name });
         this.#told[name] = live;
@@ -96,6 +103,13 @@ export class Peer extends Emitter {
     await this.#connection.setLocalDescription();
     const description = this.#connection.localDescription;
     if (description) this.#signal(description.type, description.toJSON());
+    // The server's goodbye shows here at once, and in the connection's state only after many seconds.
+    const transport = this.#connection.getReceivers()[0]?.transport;
+    if (!transport || !this.#viaServer) return;
+    transport.onstatechange = () => {
+      this.#hungUp = transport.state === "closed";
+      this.emit("change");
+    };
   }
 
   /** @param {() => Promise<void>} step */

@@ -62,11 +62,11 @@ function pictures(call, { user, guestName }) {
   all.set("own", { kind: "own camera", name: own, label: "You", video, muted: !call.devices.isOn("audio") });
   if (screen) all.set("own screen", { kind: "own", name: own, label: "Your screen", video: screen });
   for (const { sessionId, userId, name } of call.callers) {
-    const camera = call.cameras.get(sessionId);
+    const camera = call.peer("cameras", sessionId);
     const shown = camera?.live.video ? camera.received.video : undefined;
     const note = notes[camera?.state ?? "new"];
     all.set(sessionId, { kind: "remote camera", name, label: userId ? name : `${name} (guest)`, audio: camera?.received.audio, video: shown, muted: !note && !camera?.live.audio, note });
-    const shared = call.screens.get(sessionId);
+    const shared = call.peer("screens", sessionId);
     if (shared) all.set(`${sessionId} screen`, { kind: "remote screen", name, label: `${name}’s screen`, video: shared.received.video, note: notes[shared.state] });
   }
   return all;
@@ -118,9 +118,10 @@ export function stage(call, visit) {
       tiles.set(key, tile);
       tile.show(picture);
     }
+    const screens = [...wanted.values()].filter(({ kind }) => kind === "remote screen").length;
     grid.style.setProperty("--columns", String(Math.ceil(Math.sqrt(tiles.size))));
-    grid.style.setProperty("--strip", String(Math.max(4, tiles.size - call.screens.size)));
-    grid.dataset.layout = call.screens.size > 0 ? "screen" : tiles.size === 2 && call.callers.length === 1 ? "pair" : "grid";
+    grid.style.setProperty("--strip", String(Math.max(4, tiles.size - screens)));
+    grid.dataset.layout = screens > 0 ? "screen" : tiles.size === 2 && call.callers.length === 1 ? "pair" : "grid";
     element.hidden = !call.devices;
     if (!call.devices) return;
     const text = call.devices.problem || (call.callers.length === 0 ? "Nobody else is in the call yet." : "");

@@ -1,0 +1,64 @@
+package config
+
+import (
+	"fmt"
+	"net/netip"
+	"net/url"
+	"strings"
+	"time"
+)
+
+// Media is the [mcu] section.
+type Media struct {
+	URL string // Janus's; empty if calls run directly between the participants
+	MediaLimits
+}
+
+// MediaLimits is the part of [mcu] that a reload changes, with [app] allowsubscribeany.
+type MediaLimits struct {
+	MaxStreamBitrate, MaxScreenBitrate   int
+	Timeout                              time.Duration
+	AllowedCandidates, BlockedCandidates []netip.Prefix
+	SubscribeAny                         bool
+}
+
+// TURN is the [turn] section, as the REST endpoint serves it.
+type TURN struct {
+	APIKey, Secret string
+	Servers        []string
+}
+
+func readMedia(s *settings) Media {
+	get := func(key string) value { return s.get("mcu", key) }
+	kind, address, anyone := get("type"), get("url"), s.get("app", "allowsubscribeany")
+	m := Media{URL: address.text(), MediaLimits: MediaLimits{
+		MaxStreamBitrate: get("maxstreambitrate").number(), MaxScreenBitrate: get("maxscreenbitrate").number(), Timeout: get("timeout").duration(),
+		AllowedCandidates: get("allowedcandidates").networks(), BlockedCandidates: get("blockedcandidates").networks(), SubscribeAny: anyone.boolean(),
+	}}
+	switch u, err := url.Parse(m.URL); {
+	case kind.raw != "" && !strings.EqualFold(kind.text(), "janus"):
+		kind.fail(fmt.Sprintf("= %.20s is not supported", firstLine(kind.raw)), kind.cureFor(kind.raw, "write janus, and give each node the url of one Janus"))
+	case m.URL == "":
+	case err != nil || u.Hostname() == "" || (u.Scheme != "ws" && u.Scheme != "wss") || u.User != nil:
+		address.fail("is no WebSocket address", address.cureFor(m.URL, "write that of Janus's WebSocket transport, such as ws://127.0.0.1:8188"))
+	case m.SubscribeAny:
+		anyone.warn("lets every session watch any other of its backend", "remove it, except in development")
+	}
+	if len(m.AllowedCandidates) > 0 && len(m.BlockedCandidates) == 0 {
+		get("allowedcandidates").warn("has no effect: it only makes exceptions to blockedcandidates", "to allow nothing else, set blockedcandidates = 0.0.0.0/0, ::/0")
+	}
+	return m
+}
+
+func readTURN(s *settings, withBuiltin bool) TURN {
+	servers := s.get("turn", "servers")
+	t := TURN{APIKey: s.get("turn", "apikey").secret(), Secret: s.get("turn", "secret").secret(), Servers: servers.list()}
+	switch {
+	case len(t.Servers) == 0:
+	case t.Secret == "":
+		servers.fail("has no secret beside it", "set [turn] secret to the TURN server's static-auth-secret")
+	case t.APIKey == "" && !withBuiltin:
+		servers.warn("has no effect without apikey", "set [turn] apikey to Janus's turn_rest_api_key")
+	}
+	return t
+}

@@ -1,0 +1,88 @@
+package janus
+
+import (
+	"context"
+	"time"
+
+	"switchboard/hub/media"
+	"switchboard/internal/clock"
+)
+
+// Janus tells of a connection a moment before its plugin knows the feed.
+const feedPause = 20 * time.Millisecond
+
+type publisher struct {
+	*handle
+	feed int
+}
+
+// Publish implements media.Server. Just after the start, it waits for the first attempt to connect.
+func (s *Server) Publish(ctx context.Context, stream media.Stream, listener media.Listener) (media.Publisher, error) {
+	select {
+	case <-s.tried:
+	case <-ctx.Done():
+	}
+	c := s.current.Load()
+	if c == nil {
+		return nil, media.ErrUnavailable
+	}
+	feed := map[bool]int{false: 1, true: 2}[stream.Screen]
+	h, err := c.open(ctx, listener, func(ctx context.Context, h *handle) error {
+		if err := h.createRoom(ctx, stream); err != nil {
+			return err
+		}
+		_, err := h.send(ctx, object{"request": "join", "ptype": "publisher", "room": h.room, "id": feed}, nil)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return publisher{h, feed}, nil
+}
+
+func (p publisher) Answer(ctx context.Context, offer string) (string, error) {
+	return p.sendForSDP(ctx, object{"request": "configure", "audio": true, "video": true, "data": true}, &jsep{"offer", offer}, "answer")
+}
+
+func (p publisher) Subscribe(ctx context.Context, listener media.Listener) (media.Subscriber, string, error) {
+	join := object{"request": "join", "ptype": "subscriber", "room": p.room, "streams": []object{{"feed": p.feed}}}
+	if p.info.Version < 1000 {
+		delete(join, "streams")
+		join["feed"] = p.feed
+	}
+	var offer string
+	h, err := p.open(ctx, listener, func(patient context.Context, h *handle) (err error) {
+		for pause := feedPause; ; pause *= 2 {
+			if offer, err = h.sendForSDP(patient, join, nil, "offer"); !hasCode(err, codeNoSuchFeed) || ctx.Err() != nil || pause > time.Second {
+				return err
+			}
+			clock.Sleep(ctx, h.clock, pause)
+		}
+	})
+	if err != nil {
+		return nil, "", err
+	}
+	return subscriber{h, p.room}, offer, nil
+}
+
+type subscriber struct {
+	*handle
+	watched uint64 // the publisher's room
+}
+
+func (s subscriber) Start(ctx context.Context, answer string) error {
+	_, err := s.send(ctx, object{"request": "start", "room": s.watched}, &jsep{"answer", answer})
+	return err
+}
+
+func (s subscriber) Renew(ctx context.Context) (string, error) {
+	return s.sendForSDP(ctx, object{"request": "configure", "update": true}, nil, "offer")
+}
+
+func (s subscriber) Select(ctx context.Context, selection media.Selection) error {
+	_, err := s.send(ctx, struct {
+		Request string `json:"request"`
+		media.Selection
+	}{"configure", selection}, nil)
+	return err
+}

@@ -1,0 +1,102 @@
+package services
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"testing"
+
+	"github.com/gorilla/websocket"
+
+	"switchboard/internal/testkit"
+)
+
+const inNamespace = "IN_OWN_NETWORK"
+
+// OwnNetwork runs a top-level test again in a network namespace of its own, where it
+// reports true. Janus gathers no candidates on lo, and must not on real interfaces.
+func OwnNetwork(t *testing.T) bool {
+	t.Helper()
+	if os.Getenv(inNamespace) != "" {
+		return true
+	}
+	t.Parallel()
+	testkit.Program(t, "janus")
+	const script = `"$0" link set lo up && "$0" link add v0 type veth peer name v1 && "$0" addr add 127.0.0.1/32 dev v0 &&
+		"$0" link set v0 up && "$0" link set v1 up && exec "$@"`
+	args := []string{"--net", "sh", "-c", script, testkit.Program(t, "ip"), testkit.Must(os.Executable()), "-test.run=^" + regexp.QuoteMeta(t.Name()) + "$", "-test.timeout=10m"}
+	if os.Geteuid() != 0 {
+		args = append([]string{"--map-root-user"}, args...)
+	}
+	cmd := exec.CommandContext(t.Context(), testkit.Program(t, "unshare"), args...) //nolint:gosec // the test's own
+	cmd.Env = append(os.Environ(), inNamespace+"=1")
+	if output, err := cmd.CombinedOutput(); err != nil {
+		t.Errorf("%v\n%s", err, output)
+	}
+	return false
+}
+
+// JanusServer is the system's Janus, with only its videoroom and its WebSockets.
+type JanusServer struct {
+	*Service
+	URL      string
+	adminURL string
+}
+
+// Janus runs it. Media flows only within OwnNetwork.
+func Janus(t testing.TB) *JanusServer {
+	t.Helper()
+	program, s, admin, folder := testkit.Program(t, "janus"), newService(t), testkit.FreeAddress(), t.TempDir()
+	_, adminPort, _ := net.SplitHostPort(admin)
+	for kind, name := range map[string]string{"plugins": "libjanus_videoroom.so", "transports": "libjanus_websockets.so", "empty": ""} {
+		testkit.Must(0, os.Mkdir(filepath.Join(folder, kind), 0o700))
+		for _, library := range testkit.Must(filepath.Glob("/usr/lib/*/janus/" + kind + "/" + name)) {
+			testkit.Must(0, os.Symlink(library, filepath.Join(folder, kind, name)))
+		}
+	}
+	for name, text := range map[string]string{
+		"janus.jcfg": fmt.Sprintf(`general: { plugins_folder = "%s/plugins"; transports_folder = "%[1]s/transports"; events_folder = "%[1]s/empty";
+			loggers_folder = "%[1]s/empty"; interface = "127.0.0.1"; debug_level = 2 }
+			nat: { full_trickle = true; ignore_mdns = true; ice_enforce_list = "127.0.0.1" }`, folder),
+		"janus.transport.websockets.jcfg": fmt.Sprintf(`general: { ws = true; ws_ip = "127.0.0.1"; ws_port = %s; json = "compact" }
+			admin: { admin_ws = true; admin_ws_ip = "127.0.0.1"; admin_ws_port = %s }`, s.Port, adminPort),
+		"janus.plugin.videoroom.jcfg": `general: { }`,
+	} {
+		testkit.Must(0, os.WriteFile(filepath.Join(folder, name), []byte(text), 0o600))
+	}
+	return &JanusServer{s.start(program, "-F", folder, "-C", filepath.Join(folder, "janus.jcfg"), "-o"), "ws://" + s.Addr, "ws://" + admin}
+}
+
+func (j *JanusServer) admin(request testkit.Object) any {
+	j.t.Helper()
+	socket, _, err := (&websocket.Dialer{Subprotocols: []string{"janus-admin-protocol"}}).Dial(j.adminURL, nil)
+	if err != nil {
+		j.t.Fatal(err)
+	}
+	defer socket.Close() //nolint:errcheck // it has answered
+	var answer any
+	request["transaction"] = "t"
+	testkit.Must(0, errors.Join(socket.WriteMessage(websocket.TextMessage, []byte(testkit.JSON(request))), socket.ReadJSON(&answer)))
+	return answer
+}
+
+// Rooms returns the videoroom's.
+func (j *JanusServer) Rooms() []any {
+	return testkit.List(j.admin(testkit.Object{"janus": "message_plugin", "plugin": "janus.plugin.videoroom", "request": testkit.Object{"request": "list"}}), "response.list")
+}
+
+// AwaitCounts waits until there are that many rooms, and handles besides the one that each session keeps.
+func (j *JanusServer) AwaitCounts(rooms, handles int) {
+	j.t.Helper()
+	testkit.Eventually(j.t, fmt.Sprintf("%d rooms and %d handles in Janus", rooms, handles), func() bool {
+		count := 0
+		for _, id := range testkit.List(j.admin(testkit.Object{"janus": "list_sessions"}), "sessions") {
+			count += len(testkit.List(j.admin(testkit.Object{"janus": "list_handles", "session_id": int64(id.(float64))}), "handles")) - 1
+		}
+		return count == handles && len(j.Rooms()) == rooms
+	})
+}

@@ -301,3 +301,21 @@ func TestExampleBotAnswersAndReachesAPhone(t *testing.T) {
 		`[{"actorType":"bots","message":"You said: grüß dich","parent":{"actorId":"bob"}}]`)
 	Like(t, Parse(p.Open(google.Next(p.Token)["data"])), `{"app":"echo","subject":"Echo has heard you"}`)
 }
+
+func (s *installation) BotsStopWithoutTheirScope(t *testing.T) {
+	a, token := s.register("demo", `"scopes":{"optional":["TALK_BOT"]}`), newConversation(s.admin)
+	bot := &appkit.Bot{App: a.App, Route: "/bot", Name: "Bot"}
+	Must(0, bot.Switch(t.Context(), true))
+	s.admin.Expect(201, "POST /v1/bot/"+token+"/1", "")
+	expectStopped := func() {
+		t.Helper()
+		Equal(t, s.admin.Expect(200, "GET /v1/bot/"+token, ""), `[]`)
+		HasText(t, fmt.Sprint(bot.Answer(t.Context(), appkit.Message{Conversation: token}, "hello")), "status 401")
+	}
+	s.admin.Expect(200, "PUT"+appAPI+"/ex-app/demo/scopes/TALK_BOT", `{"enabled":0}`)
+	expectStopped()
+	s.admin.Expect(200, "PUT"+appAPI+"/ex-app/demo/scopes/TALK_BOT", `{"enabled":1}`)
+	Must(0, bot.Answer(t.Context(), appkit.Message{Conversation: token}, "hello"))
+	s.exapp("register", a.manifest(`"scopes":["TALK"]`)).expectExit(0)
+	expectStopped()
+}

@@ -24,10 +24,11 @@ func (b *Bot) fields() []any {
 	return []any{&b.ID, &b.AppID, &b.Route, &b.Name, &b.Description, &b.Secret, &b.Errors, &b.ErrorTime, &b.ErrorText}
 }
 
-// Running returns the bots of enabled apps that fit a condition on b.
+// Running returns the bots that fit a condition on b, of the enabled apps that hold TALK_BOT.
 func Running(q *database.Queries, condition string, args ...any) []*Bot {
+	const holdsScope = `(a.required || ' ' || a.optional) LIKE '%TALK_BOT%' AND a.withheld NOT LIKE '%TALK_BOT%'`
 	found := database.All(q, (*Bot).fields, `SELECT b.id, b.app_id, b.route, b.name, b.description, b.secret, b.errors, b.error_time, b.error_text
-		FROM bots b JOIN exapps a ON a.id = b.app_id WHERE b.active AND a.enabled AND `+condition+` ORDER BY b.id`, args...)
+		FROM bots b JOIN exapps a ON a.id = b.app_id WHERE b.active AND a.enabled AND `+holdsScope+` AND `+condition+` ORDER BY b.id`, args...)
 	if len(found) == 0 || apps.Disabled(q)[apps.External] {
 		return nil
 	}

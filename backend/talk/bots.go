@@ -94,7 +94,9 @@ func (c *scene) addresses(b *bot.Bot, m *message) bool {
 	}
 	// Users' mentions have become placeholders, so a bot gains nothing by taking a user's name.
 	names := regexp.QuoteMeta(account.Fold(b.Name)) + "|" + regexp.QuoteMeta(account.Fold(b.AppID))
-	return regexp.MustCompile(`(^|[^\pL\pN_])@"?(`+names+`)($|[^\pL\pN_])`).MatchString(account.Fold(m.Message)) ||
+	const end = `[.@-]?($|[^\pL\pN\pM_.@-])|\.\.` // of a sentence, but not the middle of a longer name
+	mention := regexp.MustCompile(`(^|[^\pL\pN_])@("(` + names + `)"|(` + names + `)(` + end + `))`)
+	return mention.MatchString(account.Fold(codePattern.ReplaceAllString(m.Message, " "))) ||
 		database.Value[bool](c.q, `SELECT TRUE FROM room_bots WHERE room_id = $1 AND bot_id = $2 AND added_by = $3`, c.room.id, b.ID, c.self.actorID)
 }
 

@@ -19,8 +19,10 @@ const (
 	maxMentions = 2000 // different names looked up per message; the rest stays text
 )
 
+var codePattern = regexp.MustCompile("(?s)```.*?```|`[^`\n]*`")
+
 // Code comes first in the pattern, so that an @ inside it is passed over. So is one within a word, as in an address.
-var mentionPattern = regexp.MustCompile("(?s)```.*?```|`[^`\n]*`|" + `[\pL\pN_]@|@"[^"\n]{1,80}"|@[\pL\pN\pM_@'.-]{1,80}`)
+var mentionPattern = regexp.MustCompile(codePattern.String() + `|[\pL\pN_]@|@"[^"\n]{1,80}"|@[\pL\pN\pM_@'.-]{1,80}`)
 
 // mentions is a comment with its mentions replaced by placeholders.
 type mentions struct {

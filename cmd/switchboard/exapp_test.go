@@ -222,7 +222,14 @@ func (s *installation) BotsHearTheirConversationsAndGainOnlyThoseWhoAddressThem(
 	s.admin.Expect(201, "POST /v1/chat/"+elsewhere, `{"message":"private"}`)
 
 	say(bob, `{"message":"a@demo @demon @Bob"}`, "a@demo @demon {mention-user1} for ")
+	for _, text := range []string{"`@Bob` ```\n@demo\n```", `@demo-team @demo.org @demo@example.org @"Bob Smith"`} {
+		say(bob, JSON(Object{"message": text}), text+" for ")
+	}
 	a.as("bob").Expect(401, "GET /v4/room", "")
+	for _, text := range []string{`@"demo" hi`, "thanks, @demo.", "@demo... hi", "@demo's"} {
+		say(bob, JSON(Object{"message": text}), text+" for bob")
+		bob.Expect(200, "DELETE"+appAPI+"/access/demo", "")
+	}
 	say(bob, `{"message":"hi @Demo!"}`, "hi @Demo! for bob")
 	say(a.as("bob"), `{"message":"on their behalf"}`, "on their behalf for bob")
 	say(s.admin, `{"message":"I added it"}`, "I added it for admin")

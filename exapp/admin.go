@@ -118,6 +118,9 @@ func (*Service) Installed(q *database.Queries) (enabled map[ocs.App]bool) {
 
 // Switch implements provisioning's ExternalApps. The caller must be known to be an admin.
 func (s *Service) Switch(r *ocs.Request, id string, enabled bool) error {
+	if enabled && r.App != nil && r.App.ID == id { // it was when it asked, and by a slow heartbeat it could undo its disabling
+		return nil
+	}
 	if r.AllowWait(heartbeatTimeout + enableTimeout); enabled {
 		return asRefusal(s.Enable(context.WithoutCancel(r.Context()), id, 0))
 	}

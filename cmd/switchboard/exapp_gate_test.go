@@ -169,3 +169,12 @@ func TestAppsUploadBelowAPath(t *testing.T) {
 		upload("/chat", func(r *http.Request) { r.URL.Path = strings.TrimPrefix(r.URL.Path, "/chat") }),
 	}), `[201,204,204]`)
 }
+
+func TestAppCannotUndoItsDisabling(t *testing.T) {
+	t.Parallel()
+	s := install(t, "")
+	a := s.register("demo", `"scopes":["SYSTEM"],"system_app":true`)
+	a.expectSwitches(true)
+	a.as("admin").Expect(200, "POST"+cloudAPI+"/apps/demo", "")
+	a.expectSwitches() // so there is no heartbeat to hold back either
+}

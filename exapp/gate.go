@@ -111,7 +111,7 @@ func (a *admission) findApp() error {
 	})
 }
 
-// checkProof does the same work for an app that does not exist, so that the time taken tells nothing.
+// checkProof treats an app that does not exist alike, so that neither the time taken nor the throttle tells of that.
 func (a *admission) checkProof() error {
 	var known appauth.Credentials
 	if a.app != nil {
@@ -120,7 +120,7 @@ func (a *admission) checkProof() error {
 	if a.scheme == Signature && !appauth.IsCurrent(a.header, a.clock.Now()) {
 		return failure{checkTime, fmt.Sprintf("%.20q is more than %v from this server's %d", a.header.Get(appauth.HeaderSignTime), appauth.Window, a.clock.Now().Unix())}
 	}
-	proved, err := a.guesses.Try(a.r.Context(), a.r.Addr, known.ID, func() bool { return a.isProvedBy(known) && a.app != nil })
+	proved, err := a.guesses.Try(a.r.Context(), a.r.Addr, a.header.Get(appauth.HeaderApp), func() bool { return a.isProvedBy(known) && a.app != nil })
 	switch {
 	case errors.Is(err, throttle.ErrBusy):
 		return account.ErrThrottled

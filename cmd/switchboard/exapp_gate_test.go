@@ -178,3 +178,20 @@ func TestAppCannotUndoItsDisabling(t *testing.T) {
 	a.as("admin").Expect(200, "POST"+cloudAPI+"/apps/demo", "")
 	a.expectSwitches() // so there is no heartbeat to hold back either
 }
+
+func TestThrottleDoesNotTellWhichAppsExist(t *testing.T) {
+	t.Parallel()
+	s, statuses := install(t, ""), make(chan int)
+	const guesses = 30
+	for i := range guesses { // a registered app would get a 401 at once
+		go func() {
+			unknown := appkit.App{ID: fmt.Sprint("app", i), Version: "1", Secret: "a guess", ServerURL: s.admin.URL}
+			statuses <- as(t, unknown, "", nil).Do("GET"+cloudAPI+"/capabilities", "").Status
+		}()
+	}
+	for range guesses {
+		if status := <-statuses; status != 401 {
+			t.Errorf("an unknown app gets %d", status)
+		}
+	}
+}

@@ -2,6 +2,7 @@ package throttle
 
 import (
 	"context"
+	"crypto/sha256"
 	"errors"
 	"net/netip"
 	"sync"
@@ -31,7 +32,7 @@ type Pace struct {
 
 type guesser struct {
 	network netip.Prefix
-	target  string
+	target  [sha256.Size]byte // a stranger chooses its length
 }
 
 // NewPace returns a Pace that has seen no failure.
@@ -39,7 +40,7 @@ func NewPace(c clock.Clock) *Pace { return &Pace{clock: c, paidOff: map[guesser]
 
 // Try returns the result of isRight, which must be quick, once it is the caller's turn.
 func (p *Pace) Try(ctx context.Context, from netip.Addr, target string, isRight func() bool) (bool, error) {
-	who := guesser{clientaddr.Network(from), target}
+	who := guesser{clientaddr.Network(from), sha256.Sum256([]byte(target))}
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	wait := p.paidOff[who].Sub(p.clock.Now().Add(freeFailures * paceInterval))

@@ -134,7 +134,7 @@ func (s *Service) postAsBot(r *ocs.Request) (reply ocs.Reply, err error) {
 	}
 	refusal := ocs.Errorf(http.StatusUnauthorized, "No bot of this conversation has signed this message.")
 	signed := signer(candidates) >= 0
-	if _, err := s.guesses.Try(r.Context(), r.Addr, "", func() bool { return signed }); err != nil {
+	if _, err := s.guesses.Try(r.Context(), r.Addr, r.String("token"), func() bool { return signed }); err != nil {
 		return reply, account.ErrThrottled
 	} else if !signed {
 		s.log.Warn("a bot's message is refused", "problem", "the signature is by no bot that is enabled in the conversation", "address", r.Addr)

@@ -326,3 +326,21 @@ func (s *installation) BotsStopWithoutTheirScope(t *testing.T) {
 	s.exapp("register", a.manifest(`"scopes":["TALK"]`)).expectExit(0)
 	expectStopped()
 }
+
+func TestBotsRefusedAnswersHoldUpNoOtherConversation(t *testing.T) {
+	t.Parallel()
+	s := install(t, "")
+	bot, problems := &appkit.Bot{App: s.register("demo", `"scopes":["TALK_BOT"]`).App, Route: "/bot", Name: "Bot"}, make(chan error)
+	Must(0, bot.Switch(t.Context(), true))
+	const conversations = 30
+	for i := range conversations {
+		go func() {
+			problems <- bot.Answer(t.Context(), appkit.Message{Conversation: fmt.Sprint("gone", i)}, "hello")
+		}()
+	}
+	for range conversations {
+		if problem := fmt.Sprint(<-problems); !strings.Contains(problem, "status 401") {
+			t.Error(problem)
+		}
+	}
+}

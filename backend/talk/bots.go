@@ -106,7 +106,7 @@ func (c *scene) tellBots(m *message) {
 		if c.person() != "" && c.addresses(b, m) {
 			c.config.Bots.Allow(c.q, b.AppID, c.person())
 		}
-		c.forBots = append(c.forBots, bot.Message{BotID: b.ID, UserID: c.self.userID(), ServerURL: c.request.BaseURL().String(), Body: encode(map[string]any{
+		c.forBots = append(c.forBots, bot.Message{BotID: b.ID, UserID: c.self.userID(), ServerURL: c.config.Signaling.BackendURL, Body: encode(map[string]any{
 			"type":  "Create",
 			"actor": map[string]string{"type": "Person", "id": m.ActorType + "/" + m.ActorID, "name": c.self.label()},
 			"object": map[string]string{

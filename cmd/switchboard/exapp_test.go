@@ -271,13 +271,16 @@ func TestBotGetsTalksSignatureAndItsFailuresAreCounted(t *testing.T) {
 	a.routes.HandleFunc("POST /bot", func(w http.ResponseWriter, r *http.Request) {
 		body := Must(io.ReadAll(r.Body))
 		if !signaling.Verify(Text(bot, "secret"), r.Header.Get("X-Nextcloud-Talk-Random"), r.Header.Get("X-Nextcloud-Talk-Signature"), body) ||
+			r.Header.Get("X-Nextcloud-Talk-Backend") != s.admin.URL+"/" ||
 			r.Header.Get("AUTHORIZATION-APP-API") != "" || !Contains(Parse(string(body)), `{"type":"Create","actor":{"id":"users/admin"},"target":{"name":"Plans"}}`) {
 			t.Errorf("the bot got %v %s", r.Header, body)
 		}
 		w.WriteHeader(http.StatusTeapot)
 	})
 	s.admin.Expect(201, "POST /v1/bot/"+token+"/1", "")
-	s.admin.Expect(201, "POST /v1/chat/"+token, `{"message":"hello"}`)
+	author := s.asAdmin()
+	author.Client.Transport = tampering{author.Client.Transport, func(r *http.Request) { r.Host = "elsewhere.invalid" }}
+	author.Expect(201, "POST /v1/chat/"+token, `{"message":"hello"}`)
 	Eventually(t, "the failure", func() bool {
 		return Contains(s.admin.Expect(200, "GET /v1/bot/admin", ""), `[{"error_count":1,"last_error_message":"status 418"}]`)
 	})

@@ -5,6 +5,7 @@ import (
 	"crypto/sha1" //nolint:gosec // a name, as apps compute it
 	"fmt"
 	"net/http"
+	"strings"
 
 	"switchboard/internal/apps"
 	"switchboard/internal/database"
@@ -44,7 +45,7 @@ func Hash(appID, route string) string {
 type Message struct {
 	BotID     int64
 	UserID    string // of its author; empty for a guest
-	ServerURL string
+	ServerURL string // where the bot may send its answer, so never from a request's Host
 	Body      []byte
 }
 
@@ -53,7 +54,7 @@ func (b *Bot) Sign(header http.Header, m Message) {
 	random, signature := signaling.Sign(b.Secret, m.Body)
 	header.Set("X-Nextcloud-Talk-Random", random)
 	header.Set("X-Nextcloud-Talk-Signature", signature)
-	header.Set("X-Nextcloud-Talk-Backend", m.ServerURL+"/")
+	header.Set("X-Nextcloud-Talk-Backend", strings.TrimSuffix(m.ServerURL, "/")+"/")
 }
 
 // HasSigned checks the signature of an answer's text.

@@ -12,7 +12,9 @@ import (
 
 const (
 	maxKeyBytes = 255
-	maxValues   = 10_000 // of one app, and again for each user
+	// These hold for one app, and again for each user. One request can read it all.
+	maxValues     = 10_000
+	maxValueBytes = 16 << 20
 )
 
 // values is an app's configuration, or what it keeps for each user.
@@ -70,6 +72,9 @@ func (v values) set(r *ocs.Request) (ocs.Reply, error) {
 		}
 		if database.Value[int](q, `SELECT count(*) FROM exapp_values WHERE app_id = $1 AND owner = $2`, r.App.ID, owner) > maxValues {
 			return nil, ocs.Errorf(http.StatusBadRequest, "There are %d keys already.", maxValues)
+		}
+		if database.Value[int](q, `SELECT CAST(sum(octet_length(value)) AS BIGINT) FROM exapp_values WHERE app_id = $1 AND owner = $2`, r.App.ID, owner) > maxValueBytes {
+			return nil, ocs.Errorf(http.StatusBadRequest, "All values together may have %d MiB.", maxValueBytes>>20)
 		}
 		return stored, err
 	})

@@ -347,3 +347,14 @@ func TestBotsRefusedAnswersHoldUpNoOtherConversation(t *testing.T) {
 		}
 	}
 }
+
+func (s *installation) AppsValuesAreBounded(_ *testing.T) {
+	app, large := s.register("demo", `"scopes":[]`).as(""), strings.Repeat("ü", 500_000)
+	const route, body = "POST" + appAPI + "/ex-app/config", `{"configKey":"%d","configValue":"%s"}`
+	for key := range 16 {
+		app.Expect(200, route, body, key, large)
+	}
+	app.Expect(400, route, body, 16, large)
+	app.Expect(200, route, body, 0, "")
+	app.Expect(200, route, body, 16, large)
+}

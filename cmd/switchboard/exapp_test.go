@@ -310,6 +310,9 @@ func TestExampleBotAnswersAndReachesAPhone(t *testing.T) {
 	Like(t, bob.Expect(200, fmt.Sprint("GET /v1/chat/", token, "?lookIntoFuture=1&lastKnownMessageId=", asked), ""),
 		`[{"actorType":"bots","message":"You said: grüß dich","parent":{"actorId":"bob"}}]`)
 	Like(t, Parse(p.Open(google.Next(p.Token)["data"])), `{"app":"echo","subject":"Echo has heard you"}`)
+
+	bob.Expect(201, "POST /v1/chat/"+token, `{"message":"@echo hi @admin %s"}`, strings.Repeat("a", 5000))
+	Eventually(t, "the notification", func() bool { return strings.Contains(bob.Do("GET"+notifications, "").Body, `"hi @admin aaa`) })
 }
 
 func (s *installation) BotsStopWithoutTheirScope(t *testing.T) {

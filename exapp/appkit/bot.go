@@ -29,6 +29,23 @@ type Message struct {
 	ActorID, ActorName string
 	// Text has {placeholders} where users are mentioned.
 	Text string
+	// Plain is Text with @ and the name in their place.
+	Plain string
+}
+
+type comment struct {
+	Message    string
+	Parameters json.RawMessage
+}
+
+func (c comment) plain() string {
+	var mentioned map[string]struct{ Name string }
+	_ = json.Unmarshal(c.Parameters, &mentioned) // PHP writes none as []
+	var pairs []string
+	for key, who := range mentioned {
+		pairs = append(pairs, "{"+key+"}", "@"+who.Name)
+	}
+	return strings.NewReplacer(pairs...).Replace(c.Message)
 }
 
 // Switch registers the bot, or unregisters it. It suits App.Lifecycle.
@@ -50,12 +67,13 @@ func (b *Bot) Handle(mux *http.ServeMux, handle func(context.Context, Message) e
 		var activity struct {
 			Actor, Object, Target struct{ ID, Name, Content string }
 		}
-		var content struct{ Message string }
+		var content comment
 		if json.NewDecoder(r.Body).Decode(&activity) != nil || json.Unmarshal([]byte(activity.Object.Content), &content) != nil {
 			http.Error(w, "this is no chat message", http.StatusBadRequest)
 			return
 		}
 		m := Message{ID: activity.Object.ID, Conversation: activity.Target.ID, ActorID: activity.Actor.ID, ActorName: activity.Actor.Name, Text: content.Message}
+		m.Plain = content.plain()
 		if err := handle(r.Context(), m); err != nil {
 			slog.ErrorContext(r.Context(), "the bot failed", "problem", err)
 			http.Error(w, "the bot failed", http.StatusInternalServerError)

@@ -4,6 +4,7 @@ package main
 
 import (
 	"context"
+	"fmt"
 	"log"
 	"net/http"
 	"strings"
@@ -21,10 +22,11 @@ func main() {
 	mux := http.NewServeMux()
 	app.Lifecycle(mux, bot.Switch)
 	bot.Handle(mux, func(ctx context.Context, m appkit.Message) error {
-		first, text, _ := strings.Cut(m.Text, " ")
+		first, text, _ := strings.Cut(m.Plain, " ")
 		if !strings.EqualFold(first, "@echo") {
 			return nil
 		}
+		text = fmt.Sprintf("%.1000s", text)                                                     // a notification holds 4,000 bytes
 		if err := bot.Answer(ctx, m, "You said: "+text); err != nil || appkit.User(ctx) == "" { // a guest has no notifications
 			return err
 		}

@@ -42,7 +42,7 @@ linters:
           allow: [switchboard/signaling]
           deny: [{ pkg: switchboard/, desc: imports only signaling }]
         backend-and-internal:
-          files: ["**/backend/*.go", "**/internal/*/*.go", "!$test"]
+          files: ["**/backend/*.go", "**/internal/*/*.go", "!**/cmd/**", "!$test"]
           list-mode: lax
           allow: [switchboard/signaling, switchboard/internal]
           deny: [{ pkg: switchboard/, desc: imports only signaling and internal }]

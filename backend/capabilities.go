@@ -22,9 +22,10 @@ const (
 
 // capabilities is what Talk says about itself. It is never changed.
 type capabilities struct {
-	features  []string
-	pingLimit int
-	key       crypto.PublicKey // nil if there is none that can be read
+	features   []string
+	pingLimit  int
+	key        crypto.PublicKey // nil if there is none that can be read
+	keyProblem error
 }
 
 func (c *capabilities) has(feature string) bool {
@@ -98,7 +99,7 @@ func (i *installation) capabilitiesAfter(ctx context.Context, decide func(*capab
 }
 
 func (i *installation) fetchCapabilities(etag string) {
-	ctx, cancel := clock.WithTimeout(i.registry.ctx, i.registry.clock, i.registry.config.Timeout)
+	ctx, cancel := clock.WithTimeout(i.registry.ctx, i.registry.clock, i.registry.settings().Timeout)
 	defer cancel()
 	header := http.Header{}
 	if etag != "" {
@@ -159,9 +160,8 @@ func (i *installation) parseCapabilities(answer *answer) (*capabilities, *failur
 	parsed := &capabilities{features: talk.Features}
 	parsed.pingLimit, _ = strconv.Atoi(string(config.Signaling.PingLimit))
 	if text := config.Signaling.Key; text != "" {
-		var err error
-		if parsed.key, err = parseKey(text); err != nil {
-			i.warn("backend's token key is unreadable", "problem", err)
+		if parsed.key, parsed.keyProblem = parseKey(text); parsed.keyProblem != nil {
+			i.warn("backend's token key is unreadable", "problem", parsed.keyProblem)
 		}
 	}
 	return parsed, nil

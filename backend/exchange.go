@@ -3,7 +3,6 @@ package backend
 import (
 	"bytes"
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"io"
@@ -13,6 +12,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"switchboard/internal/finding"
 
 	"switchboard/signaling"
 )
@@ -27,35 +28,31 @@ const (
 
 // failure is why a call got no readable answer.
 type failure struct {
+	kind       string // for the metrics
 	logMessage string // constant, so that it can be searched for
 	forClient  string // names no address
 	detail     string
 	cure       string
+	cause      error // if no answer came at all
 }
 
 func unreadable(detail string) *failure {
-	return &failure{"backend sent an unreadable answer", "The backend sent an unreadable answer.", detail,
-		"check that this URL leads to Nextcloud, with Talk enabled and maintenance mode off"}
+	return &failure{"unreadable", "backend sent an unreadable answer", "The backend sent an unreadable answer.", detail,
+		"check that this URL leads to Nextcloud, with Talk enabled and maintenance mode off", nil}
 }
 
 func throttled() *failure {
-	return &failure{"backend throttles this server", "The backend is refusing requests for now.", "status 429",
-		"fix the secret, then run: occ security:bruteforce:reset ADDRESS-OF-THIS-SERVER"}
+	return &failure{"throttled", "backend throttles this server", "The backend is refusing requests for now.", "status 429",
+		"once the secret is right, run: occ security:bruteforce:reset ADDRESS-OF-THIS-SERVER", nil}
 }
 
 func unreachable(ctx context.Context, err error) *failure {
 	if errors.Is(context.Cause(ctx), context.DeadlineExceeded) {
-		return &failure{"backend timed out", "The backend did not answer in time.", "no answer within the timeout",
-			"check the backend's load and any firewall, or raise [backend] timeout"}
+		return &failure{"timeout", "backend timed out", "The backend did not answer in time.", "no answer within the timeout",
+			"check the backend's load and any firewall, or raise [backend] timeout", context.DeadlineExceeded}
 	}
-	if withURL, ok := errors.AsType[*url.Error](err); ok {
-		err = withURL.Err // the URL's query could hold a secret
-	}
-	cure := "check the name, port and firewall from this machine"
-	if _, ok := errors.AsType[*tls.CertificateVerificationError](err); ok {
-		cure = "give the backend a valid certificate, or add its CA to this machine's trust store"
-	}
-	return &failure{"backend unreachable", "The backend could not be reached.", err.Error(), cure}
+	found := finding.OfRequest(err)
+	return &failure{"unreachable", "backend unreachable", "The backend could not be reached.", found.Detail, found.Cure, err}
 }
 
 func (i *installation) report(f *failure, request string) {
@@ -86,9 +83,9 @@ func (i *installation) exchange(ctx context.Context, method, target string, body
 		return nil, unreachable(ctx, err)
 	}
 	defer i.host.connections.Release(1)
-	client := *i.registry.client
-	if i.backend.Transport != nil {
-		client.Transport = i.backend.Transport
+	client := *i.registry.settings().client
+	if own := i.Backend().Transport; own != nil {
+		client.Transport = own
 	}
 	response, err := client.Do(request)
 	if err != nil {
@@ -120,6 +117,8 @@ func (i *installation) measureSkew(header http.Header) {
 		i.warn("clock skew", "backend_ahead_by", skew, "cure", skewCure)
 	}
 }
+
+func (a *answer) isJSON() bool { return strings.Contains(a.header.Get("Content-Type"), "json") }
 
 // decode reads the answer into v, from inside its OCS envelope if it has one.
 func (a *answer) decode(v any) *failure {

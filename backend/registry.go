@@ -3,12 +3,9 @@
 package backend
 
 import (
-	"cmp"
 	"context"
-	"crypto/tls"
 	"crypto/x509"
 	"errors"
-	"fmt"
 	"log/slog"
 	"net/http"
 	"slices"
@@ -16,6 +13,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"switchboard/internal/metrics"
 
 	"github.com/agnivade/levenshtein"
 
@@ -49,9 +48,10 @@ type Config struct {
 
 // Caller is the server on whose behalf a Registry calls.
 type Caller struct {
-	Info  signaling.ServerInfo
-	Log   *slog.Logger // nil for none
-	Clock clock.Clock  // nil for the system's
+	Info    signaling.ServerInfo
+	Log     *slog.Logger // nil for none
+	Clock   clock.Clock  // nil for the system's
+	Metrics *metrics.Set // nil for none
 }
 
 // ErrUnknown is returned for a URL that belongs to no backend.
@@ -65,91 +65,33 @@ const maxCached = 1024
 
 // Registry finds the backend for a URL.
 type Registry struct {
-	config   Config
-	prefixes []prefix // longest first
-	anyURL   *Backend
-	info     signaling.ServerInfo
-	client   *http.Client
-	log      *slog.Logger
-	clock    clock.Clock
-	ctx      context.Context // ends with Close
-	cancel   context.CancelFunc
+	table   atomic.Pointer[table]
+	metrics *metrics.Set
+	info    signaling.ServerInfo
+	log     *slog.Logger
+	clock   clock.Clock
+	ctx     context.Context // ends with Close
+	cancel  context.CancelFunc
 
 	notifying atomic.Int64 // background calls that have not ended
 
 	mu            sync.Mutex
 	installations map[string]*installation // by base URL
 	hosts         map[string]*host
-}
-
-type prefix struct {
-	url     string
-	backend *Backend
+	latest        map[string]*atomic.Pointer[Backend] // by id
 }
 
 // NewRegistry checks the configuration. It calls no backend yet.
 func NewRegistry(config Config, caller Caller) (*Registry, error) {
-	config.Backends = slices.Clone(config.Backends)
-	config.Timeout = cmp.Or(config.Timeout, 10*time.Second)
-	config.ConnectionsPerHost = cmp.Or(config.ConnectionsPerHost, 8)
 	r := &Registry{
-		config:        config,
-		info:          caller.Info,
-		client:        newClient(config),
-		log:           logs.OrDiscard(caller.Log),
-		clock:         clock.OrSystem(caller.Clock),
-		installations: map[string]*installation{},
-		hosts:         map[string]*host{},
+		info: caller.Info, log: logs.OrDiscard(caller.Log), clock: clock.OrSystem(caller.Clock), metrics: metrics.OrNew(caller.Metrics),
+		installations: map[string]*installation{}, hosts: map[string]*host{}, latest: map[string]*atomic.Pointer[Backend]{},
 	}
-	for i := range config.Backends {
-		if err := r.add(&config.Backends[i]); err != nil {
-			return nil, fmt.Errorf("backend %q: %w", config.Backends[i].ID, err)
-		}
+	if err := r.Reload(config); err != nil {
+		return nil, err
 	}
-	slices.SortStableFunc(r.prefixes, func(a, b prefix) int { return len(b.url) - len(a.url) })
 	r.ctx, r.cancel = context.WithCancel(context.Background())
 	return r, nil
-}
-
-func (r *Registry) add(b *Backend) error {
-	if b.Secret == "" {
-		return errors.New("it has no secret")
-	}
-	if b.AnyURL {
-		r.anyURL = b
-	}
-	for _, raw := range b.URLs {
-		at, err := locate(raw)
-		if err != nil {
-			return err
-		}
-		if i := slices.IndexFunc(r.prefixes, func(p prefix) bool { return p.url == at.base }); i >= 0 {
-			r.log.Warn("backend URL is listed twice; the first one counts",
-				"url", at.base, "first", r.prefixes[i].backend.ID, "skipped", b.ID)
-			continue
-		}
-		r.prefixes = append(r.prefixes, prefix{at.base, b})
-	}
-	return nil
-}
-
-func newClient(config Config) *http.Client {
-	return &http.Client{
-		Transport: &http.Transport{
-			Proxy:               http.ProxyFromEnvironment,
-			TLSClientConfig:     &tls.Config{InsecureSkipVerify: config.SkipVerify, RootCAs: config.RootCAs}, //nolint:gosec // the operator's choice
-			MaxIdleConnsPerHost: config.ConnectionsPerHost,
-			// Under Apache's 5 s: a POST that races with its close is not retried.
-			IdleConnTimeout: 4 * time.Second,
-		},
-		CheckRedirect: func(next *http.Request, via []*http.Request) error {
-			first := via[0]
-			if len(via) > 5 || next.Method != first.Method || next.URL.Scheme != first.URL.Scheme || next.URL.Host != first.URL.Host {
-				return http.ErrUseLastResponse
-			}
-			return nil
-		},
-	}
 }
 
 // Close lets background calls finish until ctx ends, and abandons the rest.
@@ -158,26 +100,27 @@ func (r *Registry) Close(ctx context.Context) {
 		time.Sleep(5 * time.Millisecond)
 	}
 	r.cancel()
-	r.client.CloseIdleConnections()
+	r.settings().client.CloseIdleConnections()
 }
 
 // Find returns the site for a URL that a client or a backend has named. An
 // empty URL stands for the only backend, if there is just one.
 func (r *Registry) Find(rawURL string) (Site, error) {
-	if rawURL == "" && len(r.config.Backends) == 1 {
-		return r.home(&r.config.Backends[0]), nil
+	t := r.settings()
+	if rawURL == "" && len(t.Backends) == 1 {
+		return r.home(&t.Backends[0]), nil
 	}
 	at, err := locate(rawURL)
 	if err != nil {
 		r.log.Warn("unknown backend URL", "problem", err)
 		return Site{}, ErrUnknown
 	}
-	match := prefix{at.base, r.anyURL}
-	if i := slices.IndexFunc(r.prefixes, func(p prefix) bool { return strings.HasPrefix(at.base, p.url) }); i >= 0 {
-		match = r.prefixes[i]
+	match := prefix{at.base, t.anyURL}
+	if i := slices.IndexFunc(t.prefixes, func(p prefix) bool { return strings.HasPrefix(at.base, p.url) }); i >= 0 {
+		match = t.prefixes[i]
 	}
 	if match.backend == nil {
-		r.log.Warn("unknown backend URL", "url", at.base, "nearest", r.nearest(at.base),
+		r.log.Warn("unknown backend URL", "url", at.base, "nearest", t.nearest(at.base),
 			"cure", `add it to "urls" of its backend; scheme, host, port and path must all match`)
 		return Site{}, ErrUnknown
 	}
@@ -202,8 +145,8 @@ func (r *Registry) site(match prefix, at location) Site {
 func (r *Registry) installation(match prefix, at location) *installation {
 	return cached(r.installations, match.backend.ID+" "+at.base, func() *installation {
 		i := &installation{
-			registry: r, backend: match.backend, base: at.base,
-			host: cached(r.hosts, at.host, func() *host { return newHost(r.config.ConnectionsPerHost) }),
+			registry: r, backend: r.latest[match.backend.ID], base: at.base,
+			host: cached(r.hosts, at.host, func() *host { return newHost(r.settings().ConnectionsPerHost) }),
 		}
 		if added := at.base[len(match.url):]; added != "" {
 			i.configured = r.installation(match, location{host: at.host, base: match.url})
@@ -227,11 +170,11 @@ func cached[T any](cache map[string]*T, key string, create func() *T) *T {
 	return cache[key]
 }
 
-func (r *Registry) nearest(base string) string {
-	if len(r.prefixes) == 0 {
+func (t *table) nearest(base string) string {
+	if len(t.prefixes) == 0 {
 		return "none is configured"
 	}
-	return slices.MinFunc(r.prefixes, func(a, b prefix) int {
+	return slices.MinFunc(t.prefixes, func(a, b prefix) int {
 		return levenshtein.ComputeDistance(base, a.url) - levenshtein.ComputeDistance(base, b.url)
 	}).url
 }
@@ -244,8 +187,9 @@ func (r *Registry) Verify(header http.Header, body []byte) (Site, error) {
 	}
 	named := header.Get(signaling.HeaderBackend)
 	if named == "" {
-		for i := range r.config.Backends {
-			if b := &r.config.Backends[i]; signedBy(b) {
+		backends := r.Backends()
+		for i := range backends {
+			if b := &backends[i]; signedBy(b) {
 				return r.home(b), nil
 			}
 		}

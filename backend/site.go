@@ -21,7 +21,7 @@ type Site struct {
 // installation is what all sites with one base URL share.
 type installation struct {
 	registry *Registry
-	backend  *Backend
+	backend  *atomic.Pointer[Backend] // as the last reload has it
 	base     string
 	host     *host
 	// configured is set if a client has added to the configured URL. Below a script
@@ -42,7 +42,7 @@ type Identity struct {
 }
 
 // Backend returns the backend that the site belongs to. It must not be changed.
-func (i *installation) Backend() *Backend { return i.backend }
+func (i *installation) Backend() *Backend { return i.backend.Load() }
 
 // URL returns the site's base URL, which ends in a slash.
 func (i *installation) URL() string { return i.base }
@@ -51,7 +51,7 @@ func (i *installation) URL() string { return i.base }
 func (s Site) AuthURL() string { return s.fallback }
 
 func (i *installation) warn(message string, args ...any) {
-	i.registry.log.Warn(message, append([]any{"backend", i.backend.ID, "url", i.base}, args...)...)
+	i.registry.log.Warn(message, append([]any{"backend", i.Backend().ID, "url", i.base}, args...)...)
 }
 
 // Authenticate has the backend check the params of a hello 1.0.
@@ -107,10 +107,21 @@ func objectOrNil(value signaling.Raw) signaling.Raw {
 // Call posts a signed request. It fails only if no readable answer came; the
 // backend's own refusal is a reply of type "error".
 func (s Site) Call(ctx context.Context, request *signaling.BackendRequest) (*signaling.BackendReply, *signaling.Error) {
-	ctx, cancel := clock.WithTimeout(ctx, s.registry.clock, s.registry.config.Timeout)
+	ctx, cancel := clock.WithTimeout(ctx, s.registry.clock, s.registry.settings().Timeout)
 	defer cancel()
-	reply, failure := s.post(ctx, request)
+	started, counts, id := s.registry.clock.Now(), s.registry.metrics, s.Backend().ID
+	reply := new(signaling.BackendReply)
+	answer, failure := s.postTo(ctx, s.endpoint(ctx), request)
+	if failure == nil {
+		failure = answer.decode(reply)
+	}
+	took := s.registry.clock.Now().Sub(started)
+	counts.BackendCalls.Add(1)
+	counts.BackendMicroseconds.Add(uint64(took.Microseconds()))
+	counts.BackendRequests.WithLabelValues(id).Inc()
+	counts.BackendDurations.WithLabelValues(id).Observe(took.Seconds())
 	if failure != nil {
+		counts.BackendErrors.WithLabelValues(id, failure.kind).Inc()
 		s.report(failure, request.Type)
 		return nil, signaling.Errorf(signaling.CodeInternalError, "%s", failure.forClient)
 	}
@@ -120,22 +131,17 @@ func (s Site) Call(ctx context.Context, request *signaling.BackendRequest) (*sig
 	return reply, nil
 }
 
-func (s Site) post(ctx context.Context, request *signaling.BackendRequest) (*signaling.BackendReply, *failure) {
+func (s Site) postTo(ctx context.Context, endpoint string, request *signaling.BackendRequest) (*answer, *failure) {
 	body, err := signaling.Encode(request)
 	if err != nil {
 		return nil, unreadable(err.Error())
 	}
-	random, checksum := signaling.Sign(s.backend.Secret, body)
-	answer, failure := s.exchange(ctx, http.MethodPost, s.endpoint(ctx), body, http.Header{
+	random, checksum := signaling.Sign(s.Backend().Secret, body)
+	return s.exchange(ctx, http.MethodPost, endpoint, body, http.Header{
 		"Content-Type":           {"application/json"},
 		signaling.HeaderRandom:   {random},
 		signaling.HeaderChecksum: {checksum},
 	})
-	if failure != nil {
-		return nil, failure
-	}
-	reply := new(signaling.BackendReply)
-	return reply, answer.decode(reply)
 }
 
 func (s Site) endpoint(ctx context.Context) string {

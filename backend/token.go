@@ -83,7 +83,7 @@ func (i *installation) checkTimes(c *claims) *signaling.Error {
 		if skew := time.Duration(i.skew.Load()) * time.Second; skew < -maxSkew {
 			i.warn("clock skew", "backend_ahead_by", skew, "cure", skewCure)
 		} else {
-			i.registry.log.Info("token expired", "backend", i.backend.ID, "ago", late.Round(time.Second),
+			i.registry.log.Info("token expired", "backend", i.Backend().ID, "ago", late.Round(time.Second),
 				"hint", "if this happens to every login, look for clock skew")
 		}
 		return signaling.Errorf(signaling.CodeTokenExpired, "The token has expired.")

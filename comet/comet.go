@@ -78,6 +78,13 @@ func (s *Server) Close(ctx context.Context) {
 	<-ctx.Done()
 }
 
+// Connections counts those that this node holds.
+func (s *Server) Connections() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return len(s.conns) - s.ended.Len()
+}
+
 func (s *Server) beginDetached() bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -43,6 +43,9 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	header.Set("Access-Control-Allow-Origin", "*")
 	header.Set("Cache-Control", "no-store")
 	if r.Method != http.MethodOptions {
+		if kind, known := requestKind(r); known {
+			s.hub.Metrics().Polls.WithLabelValues(kind).Inc()
+		}
 		s.routes.ServeHTTP(w, r)
 		return
 	}
@@ -50,6 +53,16 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	header.Set("Access-Control-Allow-Headers", "Authorization, Content-Type")
 	header.Set("Access-Control-Max-Age", "86400")
 	w.WriteHeader(http.StatusNoContent)
+}
+
+func requestKind(r *http.Request) (kind string, known bool) {
+	switch kind = strings.TrimPrefix(r.URL.Path, "/spreed/comet/"); {
+	case r.Method == http.MethodDelete:
+		return "close", true
+	case r.URL.Path == "/spreed/comet":
+		return "open", true
+	}
+	return kind, kind == "send" || kind == "poll"
 }
 
 func (s *Server) newRoutes() *http.ServeMux {

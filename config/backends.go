@@ -11,6 +11,7 @@ import (
 // Backends is the [backend] section and those that it lists.
 type Backends struct {
 	List               []Backend
+	Skipped            []string // listed, but without a URL or a secret
 	Timeout            time.Duration
 	ConnectionsPerHost int
 	SkipVerify         bool
@@ -47,6 +48,11 @@ func readBackends(s *settings, withBuiltin bool) Backends {
 		backends.List = withSecret(allowAll, common)
 	case ids.raw != "":
 		backends.List = listed
+		for id := range strings.SplitSeq(strings.ToLower(firstLine(ids.raw)), ",") {
+			if id = trim(id); id != "" && !slices.ContainsFunc(listed, func(b Backend) bool { return b.ID == id }) {
+				backends.Skipped = append(backends.Skipped, id)
+			}
+		}
 	case hosts.raw != "":
 		common.URLs = legacyURLs(hosts, allowHTTP)
 		backends.List = withSecret(hosts, common)

@@ -6,6 +6,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"net/netip"
+	"slices"
 	"time"
 )
 
@@ -16,6 +17,7 @@ type Config struct {
 	AllowPrivate   bool
 	RootCAs        *x509.CertPool // nil for the system's alone
 	TrustedProxies []netip.Prefix
+	StatusNetworks []netip.Prefix // [stats] allowed_ips
 	InternalSecret string
 	Backends       Backends
 	Builtin        Builtin
@@ -28,6 +30,8 @@ type Config struct {
 
 	// Warnings are slips that do not keep the server from starting.
 	Warnings []*Problem
+
+	values map[name]string // as they were read
 }
 
 // Storage returns where the database is, if any part needs one.
@@ -36,6 +40,19 @@ func (c *Config) Storage() (_ Storage, needed bool) {
 		return c.Builtin.Storage, true
 	}
 	return c.PushProxy.Storage, c.PushProxy.Enabled
+}
+
+// ChangedSince returns the keys whose values differ, but for those that ignore reports.
+func (c *Config) ChangedSince(earlier *Config, ignore func(section, key string) bool) (keys []string) {
+	for _, values := range []map[name]string{c.values, earlier.values} {
+		for n := range values {
+			if c.values[n] != earlier.values[n] && !ignore(n.section, n.key) {
+				keys = append(keys, n.String())
+			}
+		}
+	}
+	slices.Sort(keys)
+	return slices.Compact(keys)
 }
 
 // Federation is the [federation] section.
@@ -78,7 +95,7 @@ func Load(path string, environ []string) (*Config, error) {
 	if s.readFile(); len(s.errors) == 0 {
 		c.read(s)
 	}
-	c.Warnings = s.warnings
+	c.Warnings, c.values = s.warnings, s.values
 	return c, errors.Join(s.errors...)
 }
 
@@ -92,6 +109,7 @@ func (c *Config) read(s *settings) {
 			c.TrustedProxies = append(c.TrustedProxies, netip.MustParsePrefix(network))
 		}
 	}
+	c.StatusNetworks = s.get("stats", "allowed_ips").networks()
 	c.InternalSecret = s.get("clients", "internalsecret").secret()
 	c.Builtin = readBuiltin(s)
 	c.PushProxy = readPushProxy(s, c.Builtin)

@@ -73,7 +73,7 @@ func expectClean(t *testing.T, got *config.Config) {
 		}},
 		Limits: config.Limits{OutboxBytes: 2 << 20, HelloTimeout: 1500 * time.Millisecond},
 	}
-	if diff := cmp.Diff(want, got, cmpopts.EquateEmpty(), cmpopts.EquateComparable(netip.Prefix{}), cmpopts.IgnoreFields(config.Listener{}, "Where"), cmpopts.IgnoreFields(config.Cluster{}, "Where")); diff != "" {
+	if diff := cmp.Diff(want, got, cmpopts.EquateEmpty(), cmpopts.IgnoreUnexported(config.Config{}), cmpopts.EquateComparable(netip.Prefix{}), cmpopts.IgnoreFields(config.Listener{}, "Where"), cmpopts.IgnoreFields(config.Cluster{}, "Where")); diff != "" {
 		t.Error(diff)
 	}
 }
@@ -263,9 +263,9 @@ func TestCertificateFiles(t *testing.T) {
 }
 
 func TestSampleIsValidWithEveryKeyTurnedOn(t *testing.T) {
-	sample := string(Must(os.ReadFile("../docs/server.conf")))
+	sample := string(Must(os.ReadFile("../scripts/deploy/server.conf")))
 	sample = regexp.MustCompile(`(?m)^#(\w+ =)`).ReplaceAllString(sample, "$1")
-	c := load(t, sample, "SWITCHBOARD_CLOUD_SECRET=s", "SWITCHBOARD_HTTPS_LISTEN=")
+	c := load(t, sample, "SWITCHBOARD_CLOUD_SECRET=s", "SWITCHBOARD_HTTPS_LISTEN=", "SWITCHBOARD_APP_CAFILE=")
 	if len(c.Warnings) > 0 || len(c.Backends.List) != 1 {
 		t.Errorf("warnings %v, backends %v", c.Warnings, c.Backends.List)
 	}

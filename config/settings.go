@@ -26,13 +26,14 @@ type settings struct {
 	entries map[name]*entry
 	env     map[string]string
 	known   map[name]bool // every key that has been asked for
+	values  map[name]string
 
 	errors   []error
 	warnings []*Problem
 }
 
 func newSettings(path string, environ []string) *settings {
-	s := &settings{path: path, entries: map[name]*entry{}, env: map[string]string{}, known: map[name]bool{}}
+	s := &settings{path: path, entries: map[name]*entry{}, env: map[string]string{}, known: map[name]bool{}, values: map[name]string{}}
 	for _, pair := range environ {
 		key, text, _ := strings.Cut(pair, "=")
 		s.env[key] = text
@@ -56,8 +57,9 @@ func (n name) envName() string {
 }
 
 // get returns a key's value, and notes that the key exists.
-func (s *settings) get(section, key string) value {
-	v := value{settings: s, name: name{strings.ToLower(section), key}, where: s.source()}
+func (s *settings) get(section, key string) (v value) {
+	defer func() { s.values[v.name] = v.raw }()
+	v = value{settings: s, name: name{strings.ToLower(section), key}, where: s.source()}
 	s.known[v.name] = true
 	if text, set := s.env[v.envName()]; set {
 		v.where, v.raw = v.envName(), trim(text)

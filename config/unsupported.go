@@ -20,7 +20,6 @@ func checkUnsupported(s *settings) {
 			v.warn("has no effect: "+ignored.why, "remove it")
 		}
 	}
-	s.get("stats", "allowed_ips").networks()
 	for section, keys := range map[string]string{
 		"sessions": "hashkey blockkey",
 		"backend":  "backendprefix",

@@ -266,6 +266,7 @@ func (s *session) settleIn(item *packed, frames []*frame, lastSeen stamp) *membe
 	if item.Joining != nil {
 		go s.repeatJoin(item.Joining)
 	}
+	h.metrics.Takeovers.WithLabelValues(map[bool]string{false: "handover", true: "forced"}[item.Outbox.Rebuilt]).Inc()
 	h.log.Debug("session moved here", "session", s.id, "exact", !item.Outbox.Rebuilt)
 	return m
 }

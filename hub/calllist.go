@@ -140,6 +140,7 @@ func (r *room) wouldHide(kind string, changed []*participant) bool {
 
 func (m *member) setCallFlags(flags signaling.CallFlags, at stamp) {
 	if m.call.changed = at; m.call.flags != flags {
+		m.countJoin(flags)
 		m.call.flags = flags
 		m.unsettled.Store(true)
 	}
@@ -191,6 +192,7 @@ func (r *room) updateAll(flags signaling.CallFlags, at stamp) (altered []*member
 				altered = append(altered, m)
 			}
 			changed = changed || m.inCall() != joining
+			m.countJoin(flags)
 			m.call.flags, m.call.confirmed, m.call.changed = flags, true, at
 			if !joining {
 				m.session.dropMedia()

@@ -82,6 +82,8 @@ func (c *Conn) FrameLimit() int {
 // connection has lost its session.
 func (c *Conn) Receive(data []byte) (accepted bool) {
 	defer c.survivePanic()
+	c.hub.metrics.FramesIn.Add(1)
+	c.hub.metrics.BytesIn.Add(uint64(len(data)))
 	return c.handle(signaling.ParseClientFrame(data, c.hub.limits.FrameDepth))
 }
 
@@ -137,6 +139,7 @@ func (c *Conn) survivePanic() {
 // Take appends the frames to send next; they must not be changed. Once the
 // ending is not Open, they are the last.
 func (c *Conn) Take(into [][]byte) ([][]byte, Ending) {
+	before, size := len(into), 0
 	c.mu.Lock()
 	into = append(into, c.own...)
 	c.own = nil
@@ -145,6 +148,11 @@ func (c *Conn) Take(into [][]byte) ([][]byte, Ending) {
 	if s != nil && ending == Open {
 		into = s.outbox.take(c, into)
 	}
+	for _, data := range into[before:] {
+		size += len(data)
+	}
+	c.hub.metrics.FramesOut.Add(uint64(len(into) - before))
+	c.hub.metrics.BytesOut.Add(uint64(size))
 	return into, ending
 }
 

@@ -24,7 +24,11 @@ func (c *Conn) hello(request *signaling.ClientFrame) *signaling.Error {
 	defer c.awaitHello()
 	hello := request.Hello
 	if hello.ResumeID != "" {
-		return c.resume(ctx, request)
+		refusal := c.resume(ctx, request)
+		if refusal != nil {
+			c.hub.metrics.FailedResumes.Inc()
+		}
+		return refusal
 	}
 	kind := cmp.Or(hello.Auth.Type, signaling.ClientUser)
 	authenticate := c.authenticateUser

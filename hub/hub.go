@@ -15,6 +15,10 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
+
+	"switchboard/internal/metrics"
+
 	"switchboard/backend"
 	"switchboard/internal/clock"
 	"switchboard/internal/logs"
@@ -33,7 +37,8 @@ type Config struct {
 	Media          Media        // nil leaves calls to the clients
 	Cluster        mesh.Cluster // from package cluster; nil for a single node
 	Log            *slog.Logger
-	Clock          clock.Clock // nil for the system's
+	Clock          clock.Clock  // nil for the system's
+	Metrics        *metrics.Set // nil for none
 }
 
 // Hub is one signaling node.
@@ -44,6 +49,8 @@ type Hub struct {
 	media          Media
 	log            *slog.Logger
 	clock          clock.Clock
+	metrics        *metrics.Set
+	requests       map[string]prometheus.Counter
 	backends       *backend.Registry
 	info           signaling.ServerInfo
 	welcome        []byte
@@ -73,10 +80,12 @@ func New(config Config) (*Hub, error) {
 		media:          config.Media,
 		log:            logs.OrDiscard(config.Log),
 		clock:          clock.OrSystem(config.Clock),
+		metrics:        metrics.OrNew(config.Metrics),
 		info:           signaling.ServerInfo{Version: cmp.Or(config.Version, "unreleased"), Features: features(config)},
 	}
+	h.requests = requestCounters(h.metrics)
 	var err error
-	h.backends, err = backend.NewRegistry(config.Backends, backend.Caller{Info: h.info, Log: h.log, Clock: h.clock})
+	h.backends, err = backend.NewRegistry(config.Backends, backend.Caller{Info: h.info, Log: h.log, Clock: h.clock, Metrics: h.metrics})
 	if err != nil {
 		return nil, err
 	}
@@ -86,7 +95,7 @@ func New(config Config) (*Hub, error) {
 	h.ctx, h.cancel = context.WithCancel(context.Background())
 	h.lobby.init(h.limits.PendingConnections)
 	h.budget.limit, h.budget.shed = int64(h.limits.AllOutboxesBytes), h.shedOutboxes
-	h.resumeThrottle, h.internalThrottle = throttle.New(h.clock), throttle.New(h.clock)
+	h.resumeThrottle, h.internalThrottle = throttle.New(h.clock, h.metrics, "HelloResume"), throttle.New(h.clock, h.metrics, "HelloInternal")
 	h.pinger.start(h)
 	if config.Cluster != nil {
 		h.cluster = newReplicator(h, config.Cluster)
@@ -120,6 +129,9 @@ func (h *Hub) Info() signaling.ServerInfo {
 
 // Backends returns the registry that checks who signed a room request.
 func (h *Hub) Backends() *backend.Registry { return h.backends }
+
+// Metrics returns where the hub and its transports count.
+func (h *Hub) Metrics() *metrics.Set { return h.metrics }
 
 // Limits returns the limits in force.
 func (h *Hub) Limits() Limits { return h.limits }

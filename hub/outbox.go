@@ -58,6 +58,7 @@ func (o *outbox) overflow(limit string) {
 	o.dropThrough(o.last())
 	o.closeLocked(Ended, byeFrame("", signaling.ByeSlowConsumer))
 	go func() {
+		s.tenant.hub.metrics.Overflows.WithLabelValues(limit).Inc()
 		s.tenant.hub.log.Warn("session ended: its client does not read fast enough",
 			"session", s.id, "backlog_bytes", backlog, "limit", limit)
 		s.end(nil)
@@ -147,6 +148,7 @@ func (o *outbox) attach(c *Conn, id string, reply *signaling.HelloReply, receive
 	}
 	if o.rebuilt || (received == nil && reply.Received < o.everTaken) {
 		reply.Exact = new(false)
+		o.session.tenant.hub.metrics.InexactResumes.Inc()
 	}
 	reply.Accepted = new(o.accepted)
 	if !c.adopt(o.session, encode(&signaling.ServerFrame{ID: id, Type: signaling.TypeHello, Hello: reply}), reply.Received) {

@@ -85,6 +85,7 @@ func (s *session) resume(c *Conn, id string, hello *signaling.Hello) (here bool,
 		return true, refusal
 	}
 	s.resumeWindow.Stop()
+	s.tenant.hub.metrics.Resumes.WithLabelValues(s.tenant.id, s.kind).Inc()
 	s.tenant.hub.log.Debug("session resumed", "session", s.id, "address", c.addr)
 	if s.retired {
 		s.endLocked(Ended, nil)

@@ -89,6 +89,7 @@ func (s *session) start(c *Conn, id string, reply *signaling.HelloReply) *signal
 		return refusal
 	}
 	s.expectJoin()
+	t.hub.metrics.Sessions.WithLabelValues(t.id, s.kind).Inc()
 	t.hub.log.Debug("session started", "session", s.id, "type", s.kind, "backend", s.site.Backend().ID, "address", c.addr)
 	return nil
 }
@@ -109,6 +110,7 @@ func (s *session) receive(c *Conn, request *signaling.ClientFrame, refusal *sign
 		m.room.settleFor(m)
 	}
 	h := s.tenant.hub
+	h.countRequest(request.Type)
 	if !s.rate.AllowN(h.clock.Now(), 1) {
 		refusal = signaling.Errorf(signaling.CodeTooManyRequests,
 			"The frame was not handled: a session may send %d a second.", h.limits.FramesPerSecond)

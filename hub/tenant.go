@@ -50,6 +50,7 @@ func (t *tenant) admits(s *session) *signaling.Error {
 		return stopping()
 	case s.isInternal():
 	case b.SessionLimit > 0 && t.clients >= b.SessionLimit:
+		h.metrics.SessionLimitHits.WithLabelValues(b.ID).Inc()
 		h.log.Warn("backend has reached its session limit", "backend", b.ID, "sessionlimit", b.SessionLimit)
 		return signaling.Errorf(signaling.CodeSessionLimitExceeded, "The backend has too many sessions.")
 	case len(t.users[s.UserID]) >= h.limits.SessionsPerUser:

@@ -30,6 +30,8 @@ type answer struct {
 
 // post follows no redirect.
 func (s *sender) post(ctx context.Context, entries []string) (a answer) {
+	result := "retried"
+	defer func() { s.config.Metrics.Pushes.WithLabelValues(result).Add(float64(len(entries))) }()
 	ctx, cancel := clock.WithTimeout(ctx, s.clock, postTimeout)
 	defer cancel()
 	request, err := http.NewRequestWithContext(ctx, http.MethodPost, s.proxy+"/notifications", strings.NewReader(formBody(entries)))
@@ -56,10 +58,11 @@ func (s *sender) post(ctx context.Context, entries []string) (a answer) {
 	}
 	switch {
 	case status/100 == 2, status/100 == 4 && understood && status != http.StatusTooManyRequests:
-		if failed > 0 {
+		if result = "sent"; failed > 0 {
 			s.log.Warn("push proxy reports failures", "proxy", s.proxy, "failed", failed, "of", len(entries))
 		}
 	case status == http.StatusBadRequest: // sent again, it would hold up the rest for ever
+		result = "dropped"
 		s.log.Warn("push proxy refuses a batch, which is dropped", "proxy", s.proxy, "pushes", len(entries))
 	default:
 		a.problem, a.askedWait = fmt.Errorf("status %d", status), retry.Asked(response.Header, s.clock.Now())

@@ -11,6 +11,8 @@ import (
 	"runtime"
 	"sync"
 
+	"switchboard/internal/metrics"
+
 	"golang.org/x/sync/singleflight"
 
 	"switchboard/internal/apps"
@@ -32,7 +34,8 @@ type Config struct {
 	// Trusted are the operator's own proxies: by URL without a slash at the end, the way to each.
 	Trusted map[string]http.RoundTripper
 	Log     *slog.Logger
-	Clock   clock.Clock // nil for the system's
+	Clock   clock.Clock  // nil for the system's
+	Metrics *metrics.Set // nil for none
 }
 
 // Service is the notifications API, and the sender of the queue.
@@ -51,6 +54,7 @@ type Service struct {
 
 // New starts sending what the queue holds.
 func New(config Config) *Service {
+	config.Metrics = metrics.OrNew(config.Metrics)
 	s := &Service{
 		config: config, db: config.DB, clock: clock.OrSystem(config.Clock), log: logs.OrDiscard(config.Log),
 		guarded: netguard.NewTransport(netguard.Options{AllowPrivate: config.AllowPrivate, RootCAs: config.RootCAs}), sealSlots: make(chan struct{}, runtime.GOMAXPROCS(0)),

@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
-	"os/exec"
-	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -88,26 +86,11 @@ func TestBrowserClient(t *testing.T) {
 	}
 }
 
-// startNginx serves upstream under a prefix, and does not pass upgrades on.
-func startNginx(t *testing.T, upstream string) (url string) {
-	program, address := Program(t, "nginx"), FreeAddress()
-	conf := File(t, "nginx.conf", fmt.Sprintf(`daemon off; master_process off; pid nginx.pid; error_log stderr;
-		events {}
-		http {
-			access_log off;
-			client_body_temp_path tmp; proxy_temp_path tmp; fastcgi_temp_path tmp; uwsgi_temp_path tmp; scgi_temp_path tmp;
-			server { listen %s; location /standalone-signaling/ { proxy_pass http://%s/; } }
-		}`, address, upstream))
-	Spawn(t, exec.Command(program, "-e", "stderr", "-p", filepath.Dir(conf), "-c", conf))
-	AwaitListener(t, address)
-	return "http://" + address + "/standalone-signaling"
-}
-
 func TestBothClientsFallBackBehindNginx(t *testing.T) {
 	t.Parallel()
 	cloud := NewCloud(t, nil)
 	server := launch(t, settingsFor(cloud))
-	serverURL := startNginx(t, server.address())
+	serverURL := startNginx(t, fmt.Sprintf("location /standalone-signaling/ { proxy_pass http://%s/; }", server.address()), nil)
 	echo, err := client.Dial(t.Context(), serverURL, signaling.Hello{Auth: &signaling.Auth{URL: cloud.AuthURL(), Params: signaling.Raw(`{"userid":"echo"}`)}}, client.Options{})
 	if err != nil || echo.Transport() != client.LongPolling {
 		t.Fatalf("the Go client did not fall back: %v", err)

@@ -4,10 +4,8 @@ import (
 	"context"
 	"crypto/rand"
 	"crypto/tls"
-	"errors"
 	"fmt"
 	"io"
-	"log/slog"
 	"net/http"
 	"strings"
 
@@ -22,8 +20,6 @@ import (
 	"switchboard/push"
 )
 
-const dataCure = "name a folder as data that the server's user may write to"
-
 // builtin is the built-in backend's parts, wired together.
 type builtin struct {
 	db       *database.DB
@@ -35,21 +31,17 @@ type builtin struct {
 }
 
 func openDatabase(ctx context.Context, settings config.Storage) (*database.DB, error) {
-	db, err := database.Open(ctx, database.Config{Folder: settings.Data, PostgresURL: settings.Database})
-	if err == nil {
-		return db, nil
+	wanted := database.Config{Folder: settings.Data, PostgresURL: settings.Database}
+	db, err := database.Open(ctx, wanted)
+	if err != nil {
+		return nil, &config.Problem{Where: settings.Where, What: "the database cannot be opened: " + err.Error(), Cure: wanted.Cure(err)}
 	}
-	cure := dataCure
-	if errors.Is(err, database.ErrNewer) {
-		cure = "run that release, or restore a backup from before the upgrade"
-	} else if settings.Database != "" {
-		cure = "check that PostgreSQL runs, and that this user may create tables in that database"
-	}
-	return nil, &config.Problem{Where: settings.Where, What: "the database cannot be opened: " + err.Error(), Cure: cure}
+	return db, nil
 }
 
 // newBuiltin adds the built-in backend to routes. ownURL stands in for [builtin] url.
-func newBuiltin(ctx context.Context, settings *config.Config, db *database.DB, ownURL string, routes *http.ServeMux, stdout io.Writer, log *slog.Logger) (_ *builtin, err error) {
+func (n *node) newBuiltin(ctx context.Context, ownURL string, stdout io.Writer) (_ *builtin, err error) {
+	settings, db, routes, log := n.settings, n.db, n.routes, n.log.Logger
 	wanted, b := settings.Builtin, &builtin{db: db}
 	accounts := account.New(b.db, nil)
 	if err := addFirstAdmin(ctx, accounts, wanted.AdminPassword, stdout); err != nil {
@@ -68,7 +60,7 @@ func newBuiltin(ctx context.Context, settings *config.Config, db *database.DB, o
 	if server.Transport = (inprocess.Transport{Handler: routes}); server.URL != "" {
 		server.Transport = trustedTransport(settings)
 	}
-	pushes := push.Config{DB: db, OAEP: wanted.PushOAEP, AllowPrivate: settings.AllowPrivate, RootCAs: settings.RootCAs, Log: log}
+	pushes := push.Config{DB: db, OAEP: wanted.PushOAEP, AllowPrivate: settings.AllowPrivate, RootCAs: settings.RootCAs, Log: log, Metrics: n.metrics}
 	if settings.PushProxy.Enabled {
 		pushes.Trusted = map[string]http.RoundTripper{ownURL: inprocess.Transport{Handler: belowPath(publicPath(wanted), routes)}}
 	}
@@ -86,11 +78,7 @@ func newBuiltin(ctx context.Context, settings *config.Config, db *database.DB, o
 	}
 	own.Handle("/", web.Handler(page))
 	routes.Handle("/", own)
-	b.backend = backend.Backend{
-		ID: config.BuiltinID, URLs: []string{ownURL}, Secret: server.Secret, Transport: inprocess.Transport{Handler: fromOCSRoot(own)},
-		// Alone and unnamed, it answers to whatever name a client reached it by. No such URL is ever fetched.
-		AnyURL: wanted.URL == nil && len(settings.Backends.List) == 0,
-	}
+	b.backend = backend.Backend{ID: config.BuiltinID, URLs: []string{ownURL}, Secret: server.Secret, Transport: inprocess.Transport{Handler: fromOCSRoot(own)}}
 	return b, nil
 }
 

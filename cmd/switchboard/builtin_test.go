@@ -30,7 +30,7 @@ func (p *process) asAdmin() *Caller {
 func command(t testing.TB, folder, input string, args ...string) *process {
 	cmd := exec.Command(Must(os.Executable()), args...)
 	cmd.Dir, cmd.Stdin = folder, strings.NewReader(input)
-	cmd.Env = append(os.Environ(), beServer+"=1", "GORACE=halt_on_error=1 atexit_sleep_ms=0", "SWITCHBOARD_HTTP_LISTEN=127.0.0.1:0")
+	cmd.Env = append(serverEnvironment(), "SWITCHBOARD_HTTP_LISTEN=127.0.0.1:0")
 	return &process{Spawn(t, cmd), t}
 }
 

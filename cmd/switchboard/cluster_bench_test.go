@@ -93,7 +93,7 @@ func fanout(b *testing.B, cloud *Cloud, addresses []string, processes ...*Proces
 // BenchmarkFanoutOverTwoNodes compares one node with two, NATS and Redis included.
 func BenchmarkFanoutOverTwoNodes(b *testing.B) {
 	for b.Loop() {
-		d := deploy(b, 2, "")
+		d := newDeployment(b, 2, "")
 		single := launch(b, settingsFor(d.cloud))
 		one := fanout(b, d.cloud, []string{single.address()}, single.Process)
 		two := fanout(b, d.cloud, d.addresses, d.nodes[0].Process, d.nodes[1].Process, d.nats.Process, d.redis.Process)
@@ -109,7 +109,7 @@ func BenchmarkTakeover(b *testing.B) {
 	for _, roomSize := range []int{10, 1000} {
 		b.Run(fmt.Sprint("rooms-of-", roomSize), func(b *testing.B) {
 			for b.Loop() {
-				d := deploy(b, 3, "")
+				d := newDeployment(b, 3, "")
 				var t tally
 				clients := t.fill(b, d.cloud, 1000, roomSize, d.addresses[0])
 				time.Sleep(2 * time.Second) // or their joins would be repeated too

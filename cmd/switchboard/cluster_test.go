@@ -33,7 +33,7 @@ type deployment struct {
 	nodes       []*process
 }
 
-func deploy(t testing.TB, size int, extra string) *deployment {
+func newDeployment(t testing.TB, size int, extra string) *deployment {
 	d := &deployment{t: t, cloud: NewCloud(t, nil), nats: services.NATS(t), redis: services.Redis(t, ""), nodes: make([]*process, size)}
 	d.settings = fmt.Sprintf("%s[nats]\nurl = %s\n[redis]\nurl = redis://%s\n%s\n", settingsFor(d.cloud), d.nats.Addr, d.redis.Addr, extra)
 	for i := range size {
@@ -81,13 +81,13 @@ func resumeAt(t testing.TB, address string, old *Client) *Client {
 }
 
 func tell(from, to *Client, text string) {
-	from.Send(`{"type":"message","message":{"recipient":{"type":"session","sessionid":%q},"data":{"text":%q}}}`, to.SessionID, text)
+	from.Send(`{"type":"message","message":{"recipient":{"type":"session","sessionid":%q},"data":{"type":"chat","text":%q}}}`, to.SessionID, text)
 	to.SkipTo(`{"message":{"data":{"text":%q}}}`, text)
 }
 
 func TestHealthRoutesTellTheTruth(t *testing.T) {
 	t.Parallel()
-	d := deploy(t, 1, "")
+	d := newDeployment(t, 1, "")
 	expect := func(path, want string) {
 		t.Helper()
 		Eventually(t, path+" saying "+want, func() bool { return get(d.addresses[0], path) == want })
@@ -105,7 +105,7 @@ func TestHealthRoutesTellTheTruth(t *testing.T) {
 
 func TestNodeStartsBeforeItsServices(t *testing.T) {
 	t.Parallel()
-	d := deploy(t, 2, "")
+	d := newDeployment(t, 2, "")
 	d.nats.Kill()
 	d.redis.Kill()
 	d.nodes[1].Kill()
@@ -122,7 +122,7 @@ func TestNodeStartsBeforeItsServices(t *testing.T) {
 
 func TestDrain(t *testing.T) {
 	t.Parallel()
-	d := deploy(t, 2, "[clients]\ninternalsecret = s")
+	d := newDeployment(t, 2, "[clients]\ninternalsecret = s")
 	alice, bob := loginAt(t, d.addresses[0], d.cloud, "alice"), loginAt(t, d.addresses[1], d.cloud, "bob")
 	recorder, random := NewClient(t, new(Names), Must(OpenWebSocket("http://"+d.addresses[0], nil))), strings.Repeat("r", 32)
 	recorder.Hello("", Object{"version": "1.0", "auth": Object{"type": "internal", "params": Object{"random": random, "token": signaling.Checksum("s", random, nil)}}})
@@ -136,7 +136,7 @@ func TestDrain(t *testing.T) {
 
 func TestNATSWithoutRedisRunsAloneAndSaysSo(t *testing.T) {
 	t.Parallel()
-	d := deploy(t, 1, "")
+	d := newDeployment(t, 1, "")
 	alone := launch(t, settingsFor(d.cloud)+"[nats]\nurl = nats://"+d.nats.Addr)
 	loginAt(t, alone.address(), d.cloud, "alice")
 	for _, p := range []*process{alone, d.nodes[0]} {

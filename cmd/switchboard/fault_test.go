@@ -220,7 +220,7 @@ func (s *storm) busyNode() int {
 }
 
 func TestClusterSurvivesFaults(t *testing.T) {
-	s := &storm{T: t, deployment: deploy(t, 3, fmt.Sprint("[app]\ndebug = true\n[limits]\nresumewindow = 15\n[cluster]\nlease = ", faultLease)), random: rand.New(rand.NewPCG(*faultSeed, 0))}
+	s := &storm{T: t, deployment: newDeployment(t, 3, fmt.Sprint("[app]\ndebug = true\n[limits]\nresumewindow = 15\n[cluster]\nlease = ", faultLease)), random: rand.New(rand.NewPCG(*faultSeed, 0))}
 	t.Cleanup(s.running.Wait)
 	for i := range 9 {
 		s.talkers = append(s.talkers, s.enter(fmt.Sprint("talker", i)))

@@ -9,6 +9,7 @@ import (
 	"net"
 	"os"
 	"strings"
+	"sync/atomic"
 	"syscall"
 
 	"switchboard/config"
@@ -38,6 +39,15 @@ func closeAll(listeners []listener) {
 	for _, l := range listeners {
 		_ = l.Close()
 	}
+}
+
+// secured adds TLS to a listener of [https], with the certificate that is current at each handshake.
+func (l listener) secured(certificate *atomic.Pointer[tls.Certificate]) net.Listener {
+	if l.section.Certificate == nil {
+		return l.Listener
+	}
+	current := func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return certificate.Load(), nil }
+	return tls.NewListener(l.Listener, &tls.Config{GetCertificate: current, MinVersion: tls.VersionTLS12})
 }
 
 // url is where a browser on this machine finds the listener.
@@ -71,9 +81,6 @@ func listen(ctx context.Context, section config.Listener, address string) (net.L
 			cure = "use a port from 1024 up, or a folder that the server's user may write to"
 		}
 		return nil, &config.Problem{Where: section.Where, What: fmt.Sprint("cannot ", err), Cure: cure}
-	}
-	if section.Certificate != nil {
-		listener = tls.NewListener(listener, &tls.Config{Certificates: []tls.Certificate{*section.Certificate}, MinVersion: tls.VersionTLS12})
 	}
 	return listener, nil
 }

@@ -7,13 +7,11 @@ import (
 	"flag"
 	"fmt"
 	"io"
-	"log/slog"
 	"os"
 	"runtime"
 
 	"switchboard/config"
 	"switchboard/internal/database"
-	"switchboard/internal/logs"
 )
 
 // version is replaced by the linker in a release build.
@@ -30,17 +28,48 @@ func main() {
 	switch err := run(os.Args[1:], os.Stdout, os.Stderr); {
 	case errors.Is(err, errUsage):
 		os.Exit(2)
+	case errors.Is(err, errReported):
+		os.Exit(1)
 	case err != nil && !errors.Is(err, flag.ErrHelp):
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
 }
 
-const usage = `usage: switchboard [flags]        serve; without settings, the built-in chat on 127.0.0.1:8080
-       switchboard user ...       add users and reset passwords
-       switchboard exapp ...      register and switch external apps
-       switchboard backup FOLDER  copy the data folder
+const usage = `usage: switchboard [flags]
+       switchboard COMMAND ...
+
+Without a command it serves: as server.conf says, or else the built-in chat on 127.0.0.1:8080.
+Any key can also be set as SWITCHBOARD_<SECTION>_<KEY>, such as SWITCHBOARD_HTTP_LISTEN=:8080.
+SIGHUP reloads backends and certificates, SIGUSR1 drains, and SIGTERM stops.
+On this machine, /status/ shows its state and what it has refused, and /metrics serves Prometheus.
+
+Commands:
+  init -nextcloud URL  write server.conf for Nextcloud Talk, and print the remaining steps
+  doctor [-url URL]    say what is wrong, and how to cure it
+  user ...             add users of the built-in chat, and reset their passwords
+  exapp ...            register and switch external apps
+  backup FOLDER        copy the data folder
+  help [COMMAND]       show this, or a command's flags
+
+Flags:
 `
+
+// subcommand gets its arguments after -config, which may also stand before its name.
+type subcommand func(ctx context.Context, args []string, stdout, stderr io.Writer) error
+
+func subcommands() map[string]subcommand {
+	return map[string]subcommand{"init": runInit, "doctor": runDoctor, "user": runUser, "exapp": runExApp, "backup": runBackup, "help": runHelp}
+}
+
+func runHelp(_ context.Context, args []string, stdout, _ io.Writer) error {
+	flags, _ := newFlags("help", usage, io.Discard)
+	words, _ := parseAmongWords(flags, args)
+	if len(words) != 1 || words[0] == "help" || subcommands()[words[0]] == nil {
+		words = nil
+	}
+	return run(append(words, "-help"), stdout, stdout)
+}
 
 func newFlags(name, usage string, stderr io.Writer) (flags *flag.FlagSet, configPath *string) {
 	flags = flag.NewFlagSet(name, flag.ContinueOnError)
@@ -64,11 +93,11 @@ func run(args []string, stdout, stderr io.Writer) error {
 	} else if err != nil {
 		return errUsage
 	}
-	commands := map[string]func(ctx context.Context, args []string, stdout, stderr io.Writer) error{"user": runUser, "exapp": runExApp, "backup": runBackup}
-	if command := commands[flags.Arg(0)]; command != nil {
+	if command := subcommands()[flags.Arg(0)]; command != nil {
 		return command(ctx, append([]string{"-config", *path}, flags.Args()[1:]...), stdout, stderr)
 	} else if flags.NArg() > 0 {
-		fmt.Fprintf(stderr, "unexpected argument %q; a configuration file is named with -config\n%s", flags.Arg(0), usage)
+		fmt.Fprintf(stderr, "unexpected argument %q; a configuration file is named with -config\n", flags.Arg(0))
+		flags.Usage()
 		return errUsage
 	}
 	if *showVersion {
@@ -76,7 +105,8 @@ func run(args []string, stdout, stderr io.Writer) error {
 		return nil
 	}
 
-	settings, log, err := load(*path, stderr)
+	file := findConfig(*path)
+	settings, log, err := load(file, stderr)
 	if err != nil {
 		return err
 	}
@@ -88,24 +118,35 @@ func run(args []string, stdout, stderr io.Writer) error {
 	if err != nil {
 		return err
 	}
-	return errors.Join(serve(ctx, settings, stdout, log), stopProfiles())
+	return errors.Join(serve(ctx, file, settings, stdout, log), stopProfiles())
+}
+
+// parseOnlyFlags is for a command that takes no words.
+func parseOnlyFlags(flags *flag.FlagSet, args []string) error {
+	words, err := parseAmongWords(flags, args)
+	if err == nil && len(words) > 0 {
+		fmt.Fprintf(flags.Output(), "unexpected argument %q\n", words[0])
+		flags.Usage()
+		return errUsage
+	}
+	return err
+}
+
+// findConfig returns the file to read, or "" for none.
+func findConfig(named string) string {
+	if _, err := os.Stat(defaultConfig); named == "" && !errors.Is(err, os.ErrNotExist) {
+		return defaultConfig
+	}
+	return named
 }
 
 // load reads the settings, reports their slips, and returns the log that they ask for.
-func load(path string, stderr io.Writer) (*config.Config, *slog.Logger, error) {
-	if _, err := os.Stat(defaultConfig); path == "" && !errors.Is(err, os.ErrNotExist) {
-		path = defaultConfig
-	}
-	settings, err := config.Load(path, os.Environ())
-	level := slog.LevelInfo
-	if settings.Debug {
-		level = slog.LevelDebug
-	}
-	handler := slog.NewTextHandler(stderr, &slog.HandlerOptions{Level: level})
-	for _, problem := range settings.Warnings {
-		slog.New(handler).Warn("configuration", "where", problem.Where, "problem", problem.What, "cure", problem.Cure)
-	}
-	return settings, slog.New(logs.Limit(handler)), err
+func load(path string, stderr io.Writer) (*config.Config, *serverLog, error) {
+	settings, err := config.Load(findConfig(path), os.Environ())
+	log := newLog(stderr)
+	log.follow(settings)
+	log.warnOf(settings)
+	return settings, log, err
 }
 
 // openBuiltin is load for a command that works on the built-in backend's data. Only with create does it start a database.

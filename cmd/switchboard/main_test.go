@@ -36,13 +36,17 @@ type process struct {
 	t testing.TB
 }
 
+func serverEnvironment() []string {
+	return append(os.Environ(), beServer+"=1", "GORACE=halt_on_error=1 atexit_sleep_ms=0", "NO_PROXY=*")
+}
+
 // launch runs the server in a folder that holds settings as server.conf, unless that is empty.
 func launch(t testing.TB, settings string, args ...string) *process {
 	cmd := exec.Command(Must(os.Executable()), args...)
 	if cmd.Dir = t.TempDir(); settings != "" {
 		cmd.Dir = filepath.Dir(File(t, "server.conf", settings))
 	}
-	cmd.Env = append(os.Environ(), beServer+"=1", "GORACE=halt_on_error=1 atexit_sleep_ms=0")
+	cmd.Env = serverEnvironment()
 	p := &process{Spawn(t, cmd), t}
 	t.Cleanup(func() {
 		if p.Kill(); len(p.Log.Lines("DATA RACE"))+len(p.Log.Lines("panic")) > 0 {
@@ -126,7 +130,7 @@ func TestSignals(t *testing.T) {
 	alice := NewClient(t, new(Names), Must(OpenWebSocket("http://"+p.address(), nil)))
 	alice.Hello("", HelloV1(cloud, "alice"))
 	p.Signal(syscall.SIGHUP)
-	p.Log.Await("restart to apply")
+	p.Log.Await("configuration reloaded")
 	alice.ExpectNothing()
 
 	p.Signal(syscall.SIGTERM)

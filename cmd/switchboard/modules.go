@@ -9,6 +9,8 @@ import (
 	"sync"
 	"time"
 
+	"switchboard/internal/database"
+
 	"switchboard/config"
 	"switchboard/internal/account"
 	"switchboard/internal/clock"
@@ -33,7 +35,7 @@ func (b *builtin) serveModules(ctx context.Context, settings *config.Config, acc
 	}
 	store, err := files.Open(b.db, wanted.Data, nil)
 	if err != nil {
-		return nil, &config.Problem{Where: wanted.Where, What: "files cannot be kept: " + err.Error(), Cure: dataCure}
+		return nil, &config.Problem{Where: wanted.Where, What: "files cannot be kept: " + err.Error(), Cure: database.Config{}.Cure(err)}
 	}
 	shares := sharing.New(sharing.Config{Accounts: accounts, Files: store, Notifier: b.push, Peers: wanted.Peers, RootCAs: settings.RootCAs, Log: log})
 	modules := append(shares.Modules(), login.Module(accounts), b.talk.Module(), dav.Module(), privatedata.Module(b.db), activity.Module(b.db))
@@ -41,7 +43,7 @@ func (b *builtin) serveModules(ctx context.Context, settings *config.Config, acc
 	modules = append(modules, provisioning.Module(provisioning.Config{
 		DB: b.db, Accounts: accounts, Files: store, Modules: modules, External: b.exapps, Forget: b.talk.ForgetUser,
 	}))
-	api := ocs.New(ocs.Config{DB: b.db, Accounts: accounts, URL: wanted.URL, TrustedProxies: settings.TrustedProxies, Apps: b.exapps, Log: log}, modules...)
+	api := ocs.New(ocs.Config{DB: b.db, Accounts: accounts, URL: wanted.URL, Apps: b.exapps, Log: log}, modules...)
 	routes := http.NewServeMux()
 	api.Register(routes)
 	login.RegisterFlow(routes, api, accounts, log)

@@ -2,15 +2,18 @@ package main
 
 import (
 	"context"
+	"crypto/tls"
 	"fmt"
 	"io"
-	"log/slog"
 	"net/http"
+	"net/netip"
+	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9/logging"
 
 	"switchboard/backend"
+	"switchboard/cmd/switchboard/internal/status"
 	"switchboard/comet"
 	"switchboard/config"
 	"switchboard/hub"
@@ -20,8 +23,10 @@ import (
 	"switchboard/hub/media"
 	"switchboard/hub/media/janus"
 	"switchboard/hub/ws"
+	"switchboard/internal/clientaddr"
 	"switchboard/internal/database"
 	"switchboard/internal/mesh"
+	"switchboard/internal/metrics"
 	"switchboard/push/proxy"
 	"switchboard/signaling"
 	"switchboard/signaling/browser"
@@ -29,98 +34,153 @@ import (
 
 // node is the server's parts, wired together.
 type node struct {
+	settings *config.Config // as at the start
+	log      *serverLog
+	metrics  *metrics.Set
+	routes   *http.ServeMux
+
 	hub        *hub.Hub
 	federation *federation.Service
-	cluster    *cluster.Cluster // nil for a single node
-	leaveBus   func()
-	janus      *janus.Server  // nil without a media server
-	media      *media.Service // the same
 	comet      *comet.Server
-	builtin    *builtin     // nil if it is off
-	pushProxy  *proxy.Proxy // the same
-	db         *database.DB // nil if both are
-	routes     *http.ServeMux
+	status     *status.Server
+	bus        bus // nil without NATS and Redis
+
+	// Each is nil if the settings do not ask for it.
+	cluster   *cluster.Cluster
+	janus     *janus.Server
+	media     *media.Service
+	db        *database.DB
+	builtin   *builtin
+	pushProxy *proxy.Proxy
+
+	// A reload replaces these.
+	proxies     atomic.Pointer[[]netip.Prefix]
+	certificate atomic.Pointer[tls.Certificate]
 }
 
-func newNode(ctx context.Context, settings *config.Config, ownURL string, stdout io.Writer, log *slog.Logger) (_ *node, err error) {
-	n := &node{routes: http.NewServeMux()}
-	backends := backendConfig(settings)
-	if storage, needed := settings.Storage(); needed {
-		if n.db, err = openDatabase(ctx, storage); err != nil {
-			return nil, err
-		}
-	}
-	if wanted := settings.PushProxy; wanted.Enabled {
-		n.pushProxy = proxy.New(proxy.Config{
-			DB: n.db, FCM: (*proxy.FCM)(wanted.FCM), APNs: (*proxy.APNs)(wanted.APNs), AllowPrivate: settings.AllowPrivate, RootCAs: settings.RootCAs, Log: log,
-		})
-		n.pushProxy.Register(n.routes)
-	}
-	if settings.Builtin.Enabled {
-		if n.builtin, err = newBuiltin(ctx, settings, n.db, ownURL, n.routes, stdout, log); err != nil {
-			return nil, err
-		}
-		backends.Backends = append(backends.Backends, n.builtin.backend)
-	}
-	n.federation = federation.New(federation.Config{
-		Timeout: settings.Federation.Timeout, SkipVerify: settings.Federation.SkipVerify,
-		AllowPrivate: settings.AllowPrivate, RootCAs: settings.RootCAs, Log: log,
-	})
-	link, err := n.joinCluster(settings, log)
-	if err != nil {
+// bus is a cluster, or a single node's watch for others.
+type bus interface {
+	Bus() (cluster.BusStatus, bool)
+	Close()
+}
+
+func newNode(ctx context.Context, settings *config.Config, ownURL string, stdout io.Writer, log *serverLog) (*node, error) {
+	n := &node{settings: settings, log: log, metrics: metrics.OrNew(nil), routes: http.NewServeMux()}
+	if err := n.startStorage(ctx, ownURL, stdout); err != nil {
 		return nil, err
 	}
-	n.hub, err = hub.New(hub.Config{
-		Backends: backends, InternalSecret: settings.InternalSecret,
-		Version: version, Limits: hub.Limits(settings.Limits), Federation: n.federation, Media: n.startMedia(settings, log), Cluster: link, Log: log,
-	})
-	if err != nil {
+	if err := n.startSignaling(); err != nil {
 		return nil, err
 	}
-	api.Register(n.routes, n.hub, api.Config{TrustedProxies: settings.TrustedProxies, TURN: api.TURN(settings.TURN), Log: log})
-	n.routes.Handle("GET /spreed", api.Announce(n.hub, ws.NewHandler(n.hub, ws.Config{TrustedProxies: settings.TrustedProxies, Log: log})))
-	n.comet = comet.New(n.hub, comet.Config{TrustedProxies: settings.TrustedProxies, Cluster: link})
-	polling := api.Announce(n.hub, n.comet)
-	n.routes.Handle("/spreed/comet", polling)
-	n.routes.Handle("/spreed/comet/", polling)
-	n.routes.Handle("GET /spreed/client.js", browser.Handler())
 	n.routes.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	n.routes.HandleFunc("GET /readyz", n.serveReady)
-	if n.builtin != nil {
+	n.status = status.New(ctx, n.routes, status.Parts{
+		Hub: n.hub, Comet: n.comet, Cluster: n.cluster, Bus: n.busStatus, Janus: n.janus, JanusURL: settings.Media.URL, Media: n.media,
+		DB: n.db, Metrics: n.metrics, Recent: &log.recent, Log: log.Logger,
+	})
+	if n.apply(settings); n.builtin != nil {
 		n.builtin.talk.Start()
 	}
 	return n, nil
 }
 
-func (n *node) startMedia(settings *config.Config, log *slog.Logger) hub.Media {
-	if settings.Media.URL == "" {
+// startStorage starts the parts that need the database.
+func (n *node) startStorage(ctx context.Context, ownURL string, stdout io.Writer) (err error) {
+	settings := n.settings
+	if storage, needed := settings.Storage(); needed {
+		if n.db, err = openDatabase(ctx, storage); err != nil {
+			return err
+		}
+	}
+	if wanted := settings.PushProxy; wanted.Enabled {
+		n.pushProxy = proxy.New(proxy.Config{
+			DB: n.db, FCM: (*proxy.FCM)(wanted.FCM), APNs: (*proxy.APNs)(wanted.APNs),
+			AllowPrivate: settings.AllowPrivate, RootCAs: settings.RootCAs, Log: n.log.Logger, Metrics: n.metrics,
+		})
+		n.pushProxy.Register(n.routes)
+	}
+	if settings.Builtin.Enabled {
+		n.builtin, err = n.newBuiltin(ctx, ownURL, stdout)
+	}
+	return err
+}
+
+func (n *node) startSignaling() error {
+	settings, log := n.settings, n.log.Logger
+	n.federation = federation.New(federation.Config{
+		Timeout: settings.Federation.Timeout, SkipVerify: settings.Federation.SkipVerify,
+		AllowPrivate: settings.AllowPrivate, RootCAs: settings.RootCAs, Log: log,
+	})
+	link, err := n.joinCluster()
+	if err != nil {
+		return err
+	}
+	if n.hub, err = hub.New(hub.Config{
+		Backends: n.backendConfig(settings), InternalSecret: settings.InternalSecret, Version: version, Limits: hub.Limits(settings.Limits),
+		Federation: n.federation, Media: n.startMedia(), Cluster: link, Log: log, Metrics: n.metrics,
+	}); err != nil {
+		return err
+	}
+	api.Register(n.routes, n.hub, api.Config{TURN: api.TURN(settings.TURN), Log: log})
+	n.routes.Handle("GET /spreed", api.Announce(n.hub, ws.NewHandler(n.hub, ws.Config{Log: log})))
+	n.comet = comet.New(n.hub, comet.Config{Cluster: link})
+	polling := api.Announce(n.hub, n.comet)
+	n.routes.Handle("/spreed/comet", polling)
+	n.routes.Handle("/spreed/comet/", polling)
+	n.routes.Handle("GET /spreed/client.js", browser.Handler())
+	return nil
+}
+
+// handler puts each client's address in its proxy's place, so that no part needs to know of proxies, or of a reload.
+func (n *node) handler() http.Handler {
+	return belowPath(publicPath(n.settings.Builtin), http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		proxies := *n.proxies.Load()
+		if r.URL.Path == status.ProbePath {
+			status.ServeProbe(w, r, proxies)
+			return
+		}
+		r.RemoteAddr = clientaddr.Of(r, proxies).String()
+		n.routes.ServeHTTP(w, r)
+	}))
+}
+
+func (n *node) startMedia() hub.Media {
+	wanted := n.settings.Media
+	if wanted.URL == "" {
 		return nil
 	}
-	n.janus = janus.New(janus.Config{URL: settings.Media.URL, RootCAs: settings.RootCAs, Log: log})
-	n.media = media.New(media.Config{Server: n.janus, Settings: media.Settings(settings.Media.MediaLimits), Log: log})
+	n.janus = janus.New(janus.Config{URL: wanted.URL, RootCAs: n.settings.RootCAs, Log: n.log.Logger})
+	n.media = media.New(media.Config{Server: n.janus, Settings: media.Settings(wanted.MediaLimits), Log: n.log.Logger, Metrics: n.metrics})
 	return n.media
 }
 
-func (n *node) joinCluster(settings *config.Config, log *slog.Logger) (link mesh.Cluster, err error) {
-	wanted := settings.Cluster
+func (n *node) joinCluster() (link mesh.Cluster, err error) {
+	wanted := n.settings.Cluster
 	options := cluster.Config{
 		Name: wanted.Name, NATS: cluster.NATS(wanted.NATS), Redis: cluster.Redis(wanted.Redis), Lease: wanted.Lease,
-		Retention: max(2*time.Minute, settings.Limits.ResumeWindow+time.Minute), Log: log,
+		Retention: max(2*time.Minute, n.settings.Limits.ResumeWindow+time.Minute), Log: n.log.Logger,
 	}
-	switch n.leaveBus = func() {}; {
+	switch {
 	case wanted.Redis.URL != "":
 		logging.Disable() // go-redis would repeat, unstructured, what the cluster logs
 		if n.cluster, err = cluster.New(options); err == nil {
-			link, n.leaveBus = n.cluster.Link(), n.cluster.Close
+			link, n.bus = n.cluster.Link(), n.cluster
 		}
 	case len(wanted.NATS.URLs) > 0:
-		log.Info("running as one node: a cluster needs [redis] url besides NATS")
-		n.leaveBus, err = cluster.WatchAlone(options)
+		n.log.Info("running as one node: a cluster needs [redis] url besides NATS")
+		n.bus, err = cluster.WatchAlone(options)
 	}
 	if err != nil {
 		return nil, &config.Problem{Where: wanted.Where, What: err.Error(), Cure: "see docs/cluster.md for the forms that it can take"}
 	}
 	return link, nil
+}
+
+func (n *node) busStatus() (cluster.BusStatus, bool) {
+	if n.bus == nil {
+		return cluster.BusStatus{}, false
+	}
+	return n.bus.Bus()
 }
 
 func (n *node) serveReady(w http.ResponseWriter, r *http.Request) {
@@ -150,6 +210,18 @@ func backendConfig(settings *config.Config) backend.Config {
 	return result
 }
 
+// backendConfig adds the built-in backend to those in settings.
+func (n *node) backendConfig(settings *config.Config) backend.Config {
+	all := backendConfig(settings)
+	if n.builtin != nil {
+		own := n.builtin.backend
+		// Alone and unnamed, it answers to whatever name a client reached it by. No such URL is ever fetched.
+		own.AnyURL = n.settings.Builtin.URL == nil && len(all.Backends) == 0
+		all.Backends = append(all.Backends, own)
+	}
+	return all
+}
+
 func (n *node) close(ctx context.Context) error {
 	if n.builtin != nil {
 		n.builtin.stopWork()
@@ -161,7 +233,9 @@ func (n *node) close(ctx context.Context) error {
 		defer n.janus.Close()
 		defer n.media.Close(ctx)
 	}
-	defer n.leaveBus()
+	if n.bus != nil {
+		defer n.bus.Close()
+	}
 	defer n.comet.Close(ctx)
 	defer n.federation.Close(ctx)
 	return n.hub.Close(ctx)

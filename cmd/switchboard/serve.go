@@ -13,7 +13,10 @@ import (
 	"syscall"
 	"time"
 
+	"switchboard/cmd/switchboard/internal/doctor"
+	"switchboard/cmd/switchboard/internal/status"
 	"switchboard/config"
+	"switchboard/internal/finding"
 )
 
 const (
@@ -23,8 +26,8 @@ const (
 )
 
 // serve runs the server until a signal stops it.
-func serve(ctx context.Context, settings *config.Config, stdout io.Writer, log *slog.Logger) error {
-	signals := make(chan os.Signal, 1)
+func serve(ctx context.Context, file string, settings *config.Config, stdout io.Writer, log *serverLog) error {
+	signals := make(chan os.Signal, 4)
 	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM, syscall.SIGUSR1, syscall.SIGHUP)
 	defer signal.Stop(signals)
 	listeners, err := listenAll(ctx, settings)
@@ -36,20 +39,22 @@ func serve(ctx context.Context, settings *config.Config, stdout io.Writer, log *
 		closeAll(listeners)
 		return err
 	}
-	routes := belowPath(publicPath(settings.Builtin), n.routes)
+	if limit := doctor.FileLimit(status.FileLimit()); limit.Status == finding.Failure {
+		log.Warn("the file limit is low", "problem", limit.Detail, "cure", limit.Cure)
+	}
 	var servers []*http.Server
-	defer func() { stop(ctx, n, servers, log) }()
+	defer func() { stop(ctx, n, servers) }()
 
 	failed := make(chan error, len(listeners))
 	for _, l := range listeners {
 		server := &http.Server{
-			Handler: routes, ReadTimeout: l.section.ReadTimeout, WriteTimeout: l.section.WriteTimeout,
+			Handler: n.handler(), ReadTimeout: l.section.ReadTimeout, WriteTimeout: l.section.WriteTimeout,
 			IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeaderBytes,
 			ErrorLog: slog.NewLogLogger(log.Handler(), slog.LevelDebug), // mostly scanners' broken handshakes
 		}
 		servers = append(servers, server)
 		log.Info("listening", "address", l.Addr().String(), "tls", l.section.Certificate != nil, "version", version)
-		go func() { failed <- server.Serve(l) }()
+		go func() { failed <- server.Serve(l.secured(&n.certificate)) }()
 	}
 	if n.builtin != nil {
 		fmt.Fprintf(stdout, "Open %s/\n", n.builtin.backend.URLs[0])
@@ -69,7 +74,7 @@ func serve(ctx context.Context, settings *config.Config, stdout io.Writer, log *
 		case received := <-signals:
 			switch received {
 			case syscall.SIGHUP:
-				log.Warn("the configuration is read only at the start; restart to apply changes")
+				n.reload(file)
 			case syscall.SIGUSR1:
 				log.Info("draining: no new connections; stopping when the last client has gone")
 				drainCheck = time.Tick(100 * time.Millisecond)
@@ -84,7 +89,7 @@ func serve(ctx context.Context, settings *config.Config, stdout io.Writer, log *
 	}
 }
 
-func stop(ctx context.Context, n *node, servers []*http.Server, log *slog.Logger) {
+func stop(ctx context.Context, n *node, servers []*http.Server) {
 	ctx, cancel := context.WithTimeout(ctx, stopTimeout)
 	defer cancel()
 	var stopping sync.WaitGroup
@@ -92,7 +97,7 @@ func stop(ctx context.Context, n *node, servers []*http.Server, log *slog.Logger
 		stopping.Go(func() { _ = server.Shutdown(ctx) }) // what is left ends with the process
 	}
 	if err := n.close(ctx); err != nil {
-		log.Warn("the stop was not clean; some frames may be lost", "problem", err)
+		n.log.Warn("the stop was not clean; some frames may be lost", "problem", err)
 	}
 	if stopping.Wait(); n.db != nil {
 		_ = n.db.Close() // what was acknowledged has been committed

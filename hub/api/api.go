@@ -37,7 +37,7 @@ type api struct {
 func Register(mux *http.ServeMux, h *hub.Hub, config Config) {
 	config.Log, config.Clock = logs.OrDiscard(config.Log), clock.OrSystem(config.Clock)
 	a := &api{
-		hub: h, config: config, throttle: throttle.New(config.Clock), guesses: throttle.NewPace(config.Clock),
+		hub: h, config: config, throttle: throttle.New(config.Clock, h.Metrics(), "BackendRoomAuth"), guesses: throttle.NewPace(config.Clock),
 		bodies: semaphore.NewWeighted(largeBodiesAtOnce * int64(h.Limits().RoomRequestBytes)),
 	}
 	mux.Handle("GET /api/v1/welcome", Announce(h, http.HandlerFunc(a.welcome)))

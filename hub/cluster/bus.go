@@ -37,17 +37,21 @@ func connect(config Config, id string, changed func(connected bool)) (*nats.Conn
 			log.Warn("NATS reports a problem", "problem", err, "cure", "the account needs all subjects below "+config.Name+".")
 		}),
 	}
-	if config.NATS.TLS != nil {
-		options = append(options, nats.Secure(config.NATS.TLS))
-	}
-	if config.NATS.Credentials != "" {
-		options = append(options, nats.UserCredentials(config.NATS.Credentials))
-	}
-	bus, err := nats.Connect(strings.Join(config.NATS.URLs, ","), options...)
+	bus, err := nats.Connect(strings.Join(config.NATS.URLs, ","), append(options, config.NATS.credentials()...)...)
 	if err != nil {
 		return nil, fmt.Errorf("the NATS settings: %w", err)
 	}
 	return bus, nil
+}
+
+func (n NATS) credentials() (options []nats.Option) {
+	if n.TLS != nil {
+		options = append(options, nats.Secure(n.TLS))
+	}
+	if n.Credentials != "" {
+		options = append(options, nats.UserCredentials(n.Credentials))
+	}
+	return options
 }
 
 func reconnectDelay(attempts int) time.Duration {

@@ -13,9 +13,26 @@ const (
 	soloCure    = "give all nodes the same [redis] url, or unrelated servers different [cluster] names"
 )
 
+// Watcher is what WatchAlone has started.
+type Watcher struct {
+	bus        *nats.Conn
+	cancel     context.CancelFunc
+	announcing sync.WaitGroup
+}
+
+// Close disconnects.
+func (w *Watcher) Close() {
+	w.cancel()
+	w.announcing.Wait()
+	w.bus.Close()
+}
+
+// Bus is as for a Cluster.
+func (w *Watcher) Bus() (BusStatus, bool) { return busStatus(w.bus), true }
+
 // WatchAlone is for a node that has NATS but no Redis, and so runs alone. It
 // logs an error if it hears another node, and lets that node hear it.
-func WatchAlone(config Config) (stop func(), err error) {
+func WatchAlone(config Config) (*Watcher, error) {
 	config = config.withDefaults()
 	id, log := newID(), config.Log
 	config.Log = nil // NATS is of no other use to this node, so its absence is no problem
@@ -33,15 +50,11 @@ func WatchAlone(config Config) (stop func(), err error) {
 		}
 	})
 	ctx, cancel := context.WithCancel(context.Background())
-	var announcing sync.WaitGroup
-	announcing.Go(func() {
+	w := &Watcher{bus: bus, cancel: cancel}
+	w.announcing.Go(func() {
 		for ok := true; ok; ok = sleep(ctx, 5*time.Second) {
 			_ = bus.Publish(everyone(config.Name), announcement)
 		}
 	})
-	return func() {
-		cancel()
-		announcing.Wait()
-		bus.Close()
-	}, nil
+	return w, nil
 }

@@ -30,6 +30,7 @@ func errNoConnection() *signaling.Error { return notFound("There is no such publ
 func (s *Service) Handle(sender, recipient hub.Caller, requestID string, data signaling.Raw) {
 	m, refusal := parse(data)
 	if m != nil && refusal == nil {
+		s.metrics.MediaMessages.WithLabelValues(m.Type).Inc()
 		refusal = s.dispatch(request{m, sender, requestID}, recipient, data)
 	}
 	if refusal != nil {

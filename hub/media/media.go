@@ -9,6 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"switchboard/internal/metrics"
+
 	"switchboard/hub"
 	"switchboard/internal/clock"
 	"switchboard/internal/logs"
@@ -31,7 +33,8 @@ type Config struct {
 	Server   Server
 	Settings Settings
 	Log      *slog.Logger
-	Clock    clock.Clock // nil for the system's
+	Clock    clock.Clock  // nil for the system's
+	Metrics  *metrics.Set // nil for none
 }
 
 // Service implements hub.Media.
@@ -40,6 +43,7 @@ type Service struct {
 	settings atomic.Pointer[Settings]
 	log      *slog.Logger
 	clock    clock.Clock
+	metrics  *metrics.Set
 	running  sync.WaitGroup
 
 	mu        sync.Mutex // a leaf
@@ -55,7 +59,7 @@ type Counts struct{ Publishers, Subscribers, PublishersTotal, SubscribersTotal i
 // New returns a Service.
 func New(config Config) *Service {
 	s := &Service{
-		server: config.Server, log: logs.OrDiscard(config.Log), clock: clock.OrSystem(config.Clock),
+		server: config.Server, log: logs.OrDiscard(config.Log), clock: clock.OrSystem(config.Clock), metrics: metrics.OrNew(config.Metrics),
 		slots: map[slotKey]*slot{}, bySession: map[string]map[*slot]struct{}{}, counts: map[string]*Counts{camera: {}, screen: {}},
 	}
 	s.Configure(config.Settings)

@@ -113,6 +113,7 @@ func (s *slot) awaitPublisher(ctx context.Context, number int) (*link, error) {
 		case ctx.Err() != nil && source != nil && s.ctx.Err() == nil:
 			return nil, signaling.Errorf(signaling.CodeProcessingFailed, "The publisher has not connected in time.")
 		case ctx.Err() != nil:
+			s.metrics.MissingPublishers.WithLabelValues(s.kind).Inc()
 			return nil, notFound("That session does not publish such a stream.")
 		case live:
 			return source, nil

@@ -74,6 +74,9 @@ func (l *link) onPong(payload string) error {
 	defer l.mu.Unlock()
 	switch p := &l.pings; {
 	case count == p.covered:
+		if !p.unanswered.IsZero() {
+			l.handler.hub.Metrics().RoundTrips.Observe(l.handler.config.Clock.Now().Sub(p.last).Seconds() * 1000)
+		}
 		p.unanswered, p.answered = time.Time{}, count
 	case count > p.answered && count < p.covered: // the client is still catching up
 		p.unanswered, p.answered = l.handler.config.Clock.Now(), count

@@ -11,13 +11,10 @@ import (
 // Of returns the address that r came from. Forwarding headers count only if
 // the connection is from one of the trusted proxies, or over a Unix socket.
 func Of(r *http.Request, proxies []netip.Prefix) netip.Addr {
-	trusted := func(addr netip.Addr) bool {
-		return slices.ContainsFunc(proxies, func(p netip.Prefix) bool { return p.Contains(addr) })
-	}
 	client, overIP := parse(r.RemoteAddr)
 	if !overIP {
 		client = netip.IPv6Loopback()
-	} else if !trusted(client) {
+	} else if !isAmong(client, proxies) {
 		return client
 	}
 	if addr, ok := parse(r.Header.Get("X-Real-IP")); ok {
@@ -26,12 +23,22 @@ func Of(r *http.Request, proxies []netip.Prefix) netip.Addr {
 	hops := strings.Split(strings.Join(r.Header.Values("X-Forwarded-For"), ","), ",")
 	for _, hop := range slices.Backward(hops) {
 		if addr, ok := parse(hop); ok {
-			if client = addr; !trusted(addr) {
+			if client = addr; !isAmong(addr, proxies) {
 				break
 			}
 		}
 	}
 	return client
+}
+
+// IsFromProxy reports whether Of believes r's forwarding headers.
+func IsFromProxy(r *http.Request, proxies []netip.Prefix) bool {
+	addr, overIP := parse(r.RemoteAddr)
+	return !overIP || isAmong(addr, proxies)
+}
+
+func isAmong(addr netip.Addr, networks []netip.Prefix) bool {
+	return slices.ContainsFunc(networks, func(p netip.Prefix) bool { return p.Contains(addr) })
 }
 
 // Network is what one party can be assumed to control: an IPv4 address or an IPv6 /64.

@@ -45,6 +45,16 @@ func (c Config) Missing() bool {
 	return c.PostgresURL == "" && errors.Is(err, os.ErrNotExist)
 }
 
+// Cure says what to do about an error of Open or Check.
+func (c Config) Cure(err error) string {
+	if errors.Is(err, ErrNewer) {
+		return "run that release, or restore a backup from before the upgrade"
+	} else if c.PostgresURL != "" {
+		return "check that PostgreSQL runs, and that this user may create tables in that database"
+	}
+	return "name a folder as data that the server's user may write to"
+}
+
 // Open creates or migrates the database.
 func Open(ctx context.Context, config Config) (*DB, error) {
 	db := &DB{writer: make(chan struct{}, 1), stop: func() {}}

@@ -29,7 +29,12 @@ type Polling struct {
 
 // OpenPolling opens a connection on the first of the servers, given by their URLs.
 func OpenPolling(header http.Header, servers ...string) (*Polling, error) {
-	p := &Polling{servers: servers, header: header, client: &http.Client{Transport: new(http.Transport)}}
+	return OpenPollingOver(new(http.Transport), header, servers...)
+}
+
+// OpenPollingOver is OpenPolling with a transport of the caller's.
+func OpenPollingOver(transport *http.Transport, header http.Header, servers ...string) (*Polling, error) {
+	p := &Polling{servers: servers, header: header, client: &http.Client{Transport: transport}}
 	p.ctx, p.cancel = context.WithCancel(context.Background())
 	var opened struct{ Token string }
 	if status, body := p.Request(http.MethodPost, "", ""); status != http.StatusCreated || json.Unmarshal([]byte(body), &opened) != nil {

@@ -9,6 +9,8 @@ import (
 	"sync"
 	"time"
 
+	"switchboard/internal/metrics"
+
 	"switchboard/internal/clientaddr"
 	"switchboard/internal/clock"
 )
@@ -24,15 +26,17 @@ const (
 
 // Throttle counts failures of one kind, per IPv4 address or IPv6 /64.
 type Throttle struct {
-	clock clock.Clock
+	clock   clock.Clock
+	metrics *metrics.Set
+	action  string
 
 	mu       sync.Mutex
 	failures map[netip.Prefix][]time.Time // the last blockAfter, oldest first
 }
 
-// New returns a Throttle that has seen no failure.
-func New(c clock.Clock) *Throttle {
-	return &Throttle{clock: c, failures: map[netip.Prefix][]time.Time{}}
+// New returns a Throttle that has seen no failure. action is its name in the metrics, which may be nil.
+func New(c clock.Clock, counts *metrics.Set, action string) *Throttle {
+	return &Throttle{clock: c, metrics: metrics.OrNew(counts), action: action, failures: map[netip.Prefix][]time.Time{}}
 }
 
 // Blocked reports whether addr has failed too often to be heard at all.
@@ -40,13 +44,19 @@ func (t *Throttle) Blocked(addr netip.Addr) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	times := t.failures[clientaddr.Network(addr)]
-	return len(times) == blockAfter && t.clock.Now().Sub(times[0]) < blockWindow
+	if len(times) < blockAfter || t.clock.Now().Sub(times[0]) >= blockWindow {
+		return false
+	}
+	t.metrics.Blocked.WithLabelValues(t.action).Inc()
+	return true
 }
 
 // Fail counts a failure, and waits twice as long as for the one before.
 func (t *Throttle) Fail(ctx context.Context, addr netip.Addr) {
 	count := t.record(clientaddr.Network(addr))
-	clock.Sleep(ctx, t.clock, min(firstDelay<<(count-1), longestDelay))
+	delay := min(firstDelay<<(count-1), longestDelay)
+	t.metrics.Delayed.WithLabelValues(t.action, delay.String()).Inc()
+	clock.Sleep(ctx, t.clock, delay)
 }
 
 func (t *Throttle) record(network netip.Prefix) (count int) {

@@ -13,7 +13,7 @@ import (
 
 func TestDelaysDoubleThenBlockThenFade(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		guard, addr := throttle.New(clock.OrSystem(nil)), netip.MustParseAddr("192.0.2.1")
+		guard, addr := throttle.New(clock.OrSystem(nil), nil, ""), netip.MustParseAddr("192.0.2.1")
 		fail := func() int64 {
 			start := time.Now()
 			guard.Fail(t.Context(), addr)

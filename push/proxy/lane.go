@@ -129,11 +129,18 @@ func (l *lane) attempt(ctx context.Context, m *push) error {
 
 // tell logs an attempt's result, and passes it to the requests that wait for it.
 func (l *lane) tell(ids []int64, problem error) {
-	if _, again := errors.AsType[*temporary](problem); again {
+	result := "sent"
+	switch _, again := errors.AsType[*temporary](problem); {
+	case again:
+		result = "retried"
 		l.log.Warn("push not delivered; trying again", "provider", l.name, "problem", problem)
-	} else if problem != nil && !errors.Is(problem, errUnregistered) {
+	case errors.Is(problem, errUnregistered):
+		result = "unregistered"
+	case problem != nil:
+		result = "dropped"
 		l.log.Warn("push dropped", "provider", l.name, "problem", problem)
 	}
+	l.config.Metrics.ProxiedPushes.WithLabelValues(l.name, result).Inc()
 	for _, id := range ids {
 		if result, waiting := l.awaited.LoadAndDelete(id); waiting {
 			result.(chan error) <- problem

@@ -11,6 +11,8 @@ import (
 	"net/http"
 	"sync"
 
+	"switchboard/internal/metrics"
+
 	"switchboard/internal/clock"
 	"switchboard/internal/database"
 	"switchboard/internal/logs"
@@ -27,7 +29,8 @@ type Config struct {
 	AllowPrivate bool
 	RootCAs      *x509.CertPool // nil for the system's
 	Log          *slog.Logger
-	Clock        clock.Clock // nil for the system's
+	Clock        clock.Clock  // nil for the system's
+	Metrics      *metrics.Set // nil for none
 }
 
 // Proxy serves devices and servers.
@@ -46,6 +49,7 @@ type Proxy struct {
 
 // New starts passing on what the queue holds.
 func New(config Config) *Proxy {
+	config.Metrics = metrics.OrNew(config.Metrics)
 	p := &Proxy{
 		config: config, db: config.DB, clock: clock.OrSystem(config.Clock), log: logs.OrDiscard(config.Log),
 		guarded:    netguard.NewTransport(netguard.Options{AllowPrivate: config.AllowPrivate, RootCAs: config.RootCAs}),

@@ -1,0 +1,218 @@
+package main
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/json"
+	"fmt"
+	"io"
+	"log"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"os/exec"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"switchboard/internal/finding"
+	. "switchboard/internal/testkit"
+	"switchboard/internal/testkit/services"
+	"switchboard/scripts/deploy"
+)
+
+type diagnosis struct {
+	t      testing.TB
+	OK     bool
+	Checks []finding.Finding
+}
+
+func examine(t testing.TB, settings string, args ...string) diagnosis {
+	t.Helper()
+	return readDiagnosis(t, launch(t, settings, append([]string{"doctor", "-json"}, args...)...).Process)
+}
+
+func readDiagnosis(t testing.TB, p *Process) diagnosis {
+	t.Helper()
+	<-p.Exited
+	d := diagnosis{t: t}
+	if err := json.Unmarshal([]byte(p.Log.String()), &d); err != nil || d.OK != p.ProcessState.Success() {
+		t.Fatalf("%v, ok = %v, %v", p.ProcessState, d.OK, err)
+	}
+	return d
+}
+
+func (d diagnosis) expectHealthy(passed ...string) {
+	d.t.Helper()
+	for _, check := range passed {
+		if !d.OK || !slices.ContainsFunc(d.Checks, func(f finding.Finding) bool { return f.Check == check && f.Status == finding.OK }) {
+			d.t.Fatalf("%s, or another check, has not passed", check)
+		}
+	}
+}
+
+// expectOnly demands that this check fails, with a cure, and no other does.
+func (d diagnosis) expectOnly(check string, parts ...string) {
+	d.t.Helper()
+	failed := slices.DeleteFunc(d.Checks, func(f finding.Finding) bool { return f.Status != finding.Failure })
+	if len(failed) != 1 || failed[0].Check != check || failed[0].Cure == "" || d.OK {
+		d.t.Fatalf("failed: %+v, want only %s", failed, check)
+	}
+	HasText(d.t, failed[0].Subject+" "+failed[0].Detail+" "+failed[0].Cure, parts...)
+}
+
+// clinic stages one mistake in a sound installation.
+type clinic struct {
+	cloud    *Cloud
+	settings string
+}
+
+func TestDoctor(t *testing.T) {
+	t.Parallel()
+	RunMethods(t, func(t *testing.T) *clinic {
+		cloud := NewCloud(t, nil)
+		return &clinic{cloud, settingsFor(cloud) + "[http]\nlisten = " + FreeAddress() + "\n"}
+	})
+}
+
+func (c *clinic) backendAt(url string) string { return c.settings + "[cloud]\nurls = " + url + "\n" }
+
+func (c *clinic) SoundInstallation(t *testing.T) {
+	settings := c.settings + fmt.Sprintf("[nats]\nurl = %s\n[redis]\nurl = redis://%s\n[mcu]\nurl = %s\n", services.NATS(t).Addr, services.Redis(t, "").Addr, services.Janus(t).URL)
+	launch(t, settings).address()
+	examine(t, settings).expectHealthy("configuration", "server", "refused url", "connection", "clock", "token key", "secret", "nats", "redis", "janus")
+	launch(t, settings, "doctor").expectExit(0, "ok    secret")
+}
+
+func (c *clinic) SlipInTheFile(t *testing.T) {
+	examine(t, c.settings+"[backend]\ntimeuot = 5").expectOnly("configuration", "server.conf:11", "timeout")
+	examine(t, c.settings+"[http]\nlisten = 80").expectOnly("configuration", "server.conf:11", "listen")
+	examine(t, "", "-config", "missing.conf").expectOnly("configuration", "missing.conf")
+	launch(t, c.settings+"[http]\nlisten = 80", "doctor").expectExit(1, "FAIL  configuration", "Cure: ")
+}
+
+func (c *clinic) BackendOutOfReach(t *testing.T) {
+	// A label of this length fails before any query is sent.
+	examine(t, c.backendAt("https://"+strings.Repeat("x", 64)+".localhost")).expectOnly("dns", "DNS does not resolve")
+	examine(t, c.backendAt("https://"+FreeAddress())).expectOnly("tcp", "TCP connection is refused")
+	examine(t, c.backendAt("https://"+c.cloud.Listener.Addr().String())).expectOnly("tls", "does not speak TLS")
+	c.cloud.Intercept(http.MethodGet, func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "<!doctype html>It works!") })
+	examine(t, c.settings).expectOnly("talk", "unreadable")
+}
+
+func (c *clinic) BadCertificate(t *testing.T) {
+	secured := func(change func(*x509.Certificate)) (settings, trust string) {
+		keys, server := newKeyPair(t, change), httptest.NewUnstartedServer(c.cloud.Config.Handler)
+		server.TLS = &tls.Config{Certificates: []tls.Certificate{Must(tls.LoadX509KeyPair(keys.certificate, keys.key))}}
+		server.Config.ErrorLog = log.New(io.Discard, "", 0)
+		server.StartTLS()
+		t.Cleanup(server.Close)
+		return c.backendAt(server.URL), "[app]\ncafile = " + keys.certificate
+	}
+	expired := func(c *x509.Certificate) { c.NotAfter = time.Now().Add(-time.Minute) }
+	settings, trust := secured(sound)
+	examine(t, settings).expectOnly("certificate", "unknown authority", "cafile")
+	examine(t, settings+trust).expectHealthy("secret")
+	settings, trust = secured(expired)
+	examine(t, settings+trust).expectOnly("certificate", "has expired")
+	settings, trust = secured(func(c *x509.Certificate) { c.IPAddresses = nil })
+	examine(t, settings+trust).expectOnly("certificate", "for another name")
+	own := newKeyPair(t, expired)
+	examine(t, c.settings+fmt.Sprintf("[https]\nlisten = 127.0.0.1:0\ncertificate = %s\nkey = %s", own.certificate, own.key)).expectOnly("own certificate", "expired")
+}
+
+func (c *clinic) WrongSecretIsTriedOnce(t *testing.T) {
+	var signed atomic.Int64
+	c.cloud.Change(func(b *Behaviour) {
+		b.Intercept = func(_ http.ResponseWriter, r *http.Request) bool {
+			if r.Method == http.MethodPost {
+				signed.Add(1)
+			}
+			return false
+		}
+	})
+	examine(t, c.backendAt(c.cloud.URL+", "+c.cloud.URL+"/alias")+"secret = another-secret-altogether").expectOnly("secret", "wrong secret", "occ talk:signaling:list")
+	if signed.Load() != 1 {
+		t.Errorf("%d signed requests", signed.Load())
+	}
+}
+
+func (c *clinic) Throttled(t *testing.T) {
+	c.cloud.Intercept(http.MethodPost, func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusTooManyRequests) })
+	examine(t, c.settings).expectOnly("throttle", "throttles", "bruteforce:reset")
+}
+
+func (c *clinic) ClockSkew(t *testing.T) {
+	for skew, direction := range map[time.Duration]string{10 * time.Minute: "ahead", -10 * time.Minute: "behind"} {
+		c.cloud.Change(func(b *Behaviour) {
+			b.Intercept = func(w http.ResponseWriter, _ *http.Request) bool {
+				w.Header().Set("Date", time.Now().Add(skew).UTC().Format(http.TimeFormat))
+				return false
+			}
+		})
+		examine(t, c.settings).expectOnly("clock", "clock skew", direction)
+	}
+}
+
+func (c *clinic) TokenKey(t *testing.T) {
+	for signaling, problem := range map[string]string{`{}`: "is missing", `{"hello-v2-token-key":"-----BEGIN PUBLIC KEY-----\nAA"}`: "is broken"} {
+		c.cloud.Intercept(http.MethodGet, func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("Content-Type", "application/json")
+			fmt.Fprintf(w, `{"ocs":{"meta":{"statuscode":200},"data":{"capabilities":{"spreed":{"features":["signaling-v3"],"config":{"signaling":%s}}}}}}`, signaling)
+		})
+		examine(t, c.settings).expectOnly("token key", problem, "verify-keys")
+	}
+}
+
+func (c *clinic) RefusedURL(t *testing.T) {
+	server, other := launch(t, c.settings), strings.Replace(c.cloud.URL, "127.0.0.1", "localhost", 1)
+	client := NewClient(t, new(Names), Must(OpenWebSocket("http://"+server.address(), nil)))
+	client.Send(`{"type":"hello","hello":{"version":"1.0","auth":{"url":%q,"params":{}}}}`, other+TalkEndpoint)
+	client.ExpectError("invalid_backend")
+	examine(t, c.settings).expectOnly("refused url", other, `the nearest configured URL is "`+c.cloud.URL)
+	cured := c.backendAt(c.cloud.URL + ", " + other)
+	examine(t, cured).expectOnly("refused url", "the file has it by now")
+	server.reload(cured, "configuration reloaded")
+	examine(t, cured).expectHealthy("refused url")
+}
+
+func (c *clinic) ReverseProxy(t *testing.T) {
+	address := launch(t, c.settings).address()
+	slip := func(right, wrong string) diagnosis {
+		return examine(t, c.settings, "-url", startNginx(t, strings.Replace(deploy.Proxies(deploy.Prefix, address)[0], right, wrong, 1), nil))
+	}
+	slip("proxy_set_header Upgrade $http_upgrade;", "").expectOnly("proxy websocket", "upgrade is dropped")
+	slip(address+"/;", address+";").expectOnly("proxy path", "mangled", "404")
+	slip("/standalone-signaling/ {", "/standalone-signaling {").expectOnly("proxy path", "mangled", "redirects")
+	slip("proxy_read_timeout", "proxy_hide_header X-Spreed-Signaling-Features; proxy_read_timeout").expectOnly("proxy header", "stripped")
+	slip("proxy_set_header X-Real-IP $remote_addr;", "").expectOnly("proxy addresses", "hides client addresses")
+	slip(address, FreeAddress()).expectOnly("proxy upstream", "cannot reach the server")
+	examine(t, c.settings, "-url", "http://"+address).expectHealthy("proxy addresses")
+}
+
+func (c *clinic) UntrustedProxy(t *testing.T) {
+	settings := c.settings + "[app]\ntrustedproxies = 192.0.2.7"
+	url := startNginx(t, deploy.Proxies(deploy.Prefix, launch(t, settings).address())[0], nil)
+	examine(t, settings, "-url", url).expectOnly("proxy addresses", "add 127.0.0.1 to [app] trustedproxies")
+}
+
+func (c *clinic) ServiceDown(t *testing.T) {
+	nobody := FreeAddress()
+	examine(t, c.settings+"[nats]\nurl = nats://"+nobody).expectOnly("nats", "NATS cannot be used")
+	examine(t, c.settings+"[redis]\nurl = redis://"+nobody).expectOnly("redis", "Redis cannot be used", "refused")
+	examine(t, c.settings+"[redis]\nurl = redis://"+services.Redis(t, "requirepass right").Addr).expectOnly("redis", "NOAUTH")
+	examine(t, c.settings+"[mcu]\nurl = ws://"+nobody).expectOnly("janus", "Janus cannot be used", "refused")
+	d := examine(t, ownSettings(t.TempDir(), "database = postgres://user:hidden@"+nobody+"/db"))
+	if strings.Contains(JSON(d.Checks), "hidden") {
+		t.Error("the password is shown")
+	}
+	d.expectOnly("database", "refused")
+}
+
+func (c *clinic) LowFileLimit(t *testing.T) {
+	cmd := exec.Command("sh", "-c", `ulimit -n 1024 && exec "$@"`, "sh", Must(os.Executable()), "doctor", "-json", "-config", File(t, "server.conf", c.settings))
+	cmd.Env = serverEnvironment()
+	readDiagnosis(t, Spawn(t, cmd)).expectOnly("file limit", "only 1024", "LimitNOFILE")
+}

@@ -1,0 +1,111 @@
+// Package doctor checks an installation from the outside, and says what is wrong with it.
+package doctor
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"switchboard/backend"
+	"switchboard/config"
+	"switchboard/internal/finding"
+	"switchboard/signaling"
+)
+
+const timeout = 8 * time.Second
+
+// Patient is what is examined.
+type Patient struct {
+	Settings *config.Config
+	// Mistakes are those that keep Settings from being used.
+	Mistakes  error
+	Backends  backend.Config
+	Info      signaling.ServerInfo // as the backends are told it
+	PublicURL string               // empty to leave out the reverse proxy
+}
+
+// Examine runs the checks side by side, and returns their findings in a fixed order.
+func Examine(ctx context.Context, p Patient) []finding.Finding {
+	checks := []func(context.Context) []finding.Finding{p.examineFile}
+	if p.Mistakes == nil {
+		checks = append(checks, p.examineOwnCertificate, p.examineServer)
+		for _, b := range p.Backends.Backends {
+			checks = append(checks, func(ctx context.Context) []finding.Finding { return p.examineBackend(ctx, b) })
+		}
+		checks = append(checks, p.examineNATS, p.examineRedis, p.examineJanus, p.examineDatabase)
+	}
+	checks = append(checks, p.examineProxy)
+	results := make([][]finding.Finding, len(checks))
+	var running sync.WaitGroup
+	for i, check := range checks {
+		running.Go(func() { results[i] = check(ctx) })
+	}
+	running.Wait()
+	return slices.Concat(results...)
+}
+
+func about(subject string, findings ...finding.Finding) []finding.Finding {
+	for i := range findings {
+		findings[i].Subject = subject
+	}
+	return findings
+}
+
+// examineFile counts a warning as a failure too, since each is a line that does not do what it says.
+func (p Patient) examineFile(context.Context) (findings []finding.Finding) {
+	problems := slices.Clone(p.Settings.Warnings)
+	if joined, ok := p.Mistakes.(interface{ Unwrap() []error }); ok {
+		for _, err := range joined.Unwrap() {
+			if problem, ok := errors.AsType[*config.Problem](err); ok {
+				problems = append(problems, problem)
+			}
+		}
+	}
+	for _, problem := range problems {
+		findings = append(findings, about(problem.Where, finding.Fail("configuration", problem.What, problem.Cure))...)
+	}
+	if findings == nil {
+		findings = append(findings, finding.Pass("configuration", "it has no slip"))
+	}
+	if p.Settings.Backends.SkipVerify {
+		findings = append(findings, finding.Warn("configuration", "[backend] skipverify lets anyone on the way pose as the backend", "name your CA's file in [app] cafile instead"))
+	}
+	return findings
+}
+
+func (p Patient) examineOwnCertificate(context.Context) []finding.Finding {
+	if p.Settings.HTTPS.Certificate == nil {
+		return nil
+	}
+	const check, cure = "own certificate", "renew it, and send the server SIGHUP"
+	end := p.Settings.HTTPS.Certificate.Leaf.NotAfter
+	detail := "it is good until " + end.Format(time.DateOnly)
+	if left := time.Until(end); left < 0 {
+		return about("", finding.Fail(check, "it has expired on "+end.Format(time.DateOnly), cure))
+	} else if left < 7*24*time.Hour {
+		return about("", finding.Warn(check, detail, cure))
+	}
+	return about("", finding.Pass(check, detail))
+}
+
+// examineBackend tries the secret once, at the first URL that leads to Talk.
+func (p Patient) examineBackend(ctx context.Context, b backend.Backend) (findings []finding.Finding) {
+	settings := p.Backends
+	settings.Backends = []backend.Backend{b}
+	registry, err := backend.NewRegistry(settings, backend.Caller{Info: p.Info})
+	if err != nil {
+		return about(b.ID, finding.Fail("configuration", err.Error(), "correct this backend's section"))
+	}
+	defer registry.Close(ctx)
+	untried := true
+	for _, url := range b.URLs {
+		if site, err := registry.Find(url); err == nil {
+			found, tried := site.Examine(ctx, untried)
+			findings, untried = append(findings, about(fmt.Sprintf("[%s] %s", b.ID, url), found...)...), untried && !tried
+		}
+	}
+	return findings
+}

@@ -1,0 +1,107 @@
+package status
+
+import (
+	"context"
+	"net/http"
+	"slices"
+	"sync"
+	"syscall"
+	"time"
+
+	"switchboard/internal/logs"
+	"switchboard/ocs"
+)
+
+const (
+	sampleInterval = 2 * time.Second
+	keptSamples    = 300
+	serviceTimeout = 2 * time.Second
+)
+
+// Report is what the page and the doctor read.
+type Report struct {
+	Version   string            `json:"version"`
+	Started   time.Time         `json:"started"`
+	Reloaded  time.Time         `json:"reloaded"`
+	Now       time.Time         `json:"now"`
+	FileLimit uint64            `json:"filelimit"`
+	Services  map[string]string `json:"services"` // what is wrong with each, or ""
+	Samples   []Sample          `json:"samples"`
+	Refusals  []logs.Entry      `json:"refusals"`
+}
+
+// Sample is one moment, with the rates since the one before.
+type Sample struct {
+	Time      int64    `json:"time"` // Unix seconds
+	Sessions  int      `json:"sessions"`
+	Rooms     int      `json:"rooms"`
+	FramesIn  float64  `json:"in"`
+	FramesOut float64  `json:"out"`
+	Latency   *float64 `json:"latency"` // the backends' mean in milliseconds; nil without a call
+}
+
+type history struct {
+	mu      sync.Mutex
+	samples []Sample
+	last    totals
+}
+
+type totals struct {
+	at                           time.Time
+	in, out, calls, microseconds uint64
+}
+
+func (s *Server) sample() {
+	m, h := s.Metrics, &s.history
+	now := totals{time.Now(), m.FramesIn.Load(), m.FramesOut.Load(), m.BackendCalls.Load(), m.BackendMicroseconds.Load()}
+	sample := Sample{Time: now.at.Unix()}
+	sample.Sessions, sample.Rooms = s.Hub.Size()
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	seconds := now.at.Sub(h.last.at).Seconds()
+	sample.FramesIn, sample.FramesOut = float64(now.in-h.last.in)/seconds, float64(now.out-h.last.out)/seconds
+	if calls := now.calls - h.last.calls; calls > 0 {
+		sample.Latency = new(float64(now.microseconds-h.last.microseconds) / float64(calls) / 1000)
+	}
+	h.samples, h.last = append(h.samples[max(len(h.samples)-keptSamples+1, 0):], sample), now
+}
+
+// FileLimit is how many files this process may have open.
+func FileLimit() uint64 {
+	var limit syscall.Rlimit
+	_ = syscall.Getrlimit(syscall.RLIMIT_NOFILE, &limit) // it fails only for an unknown kind
+	return limit.Cur
+}
+
+// problems has an entry for each service in use.
+func (s *Server) problems(ctx context.Context) map[string]error {
+	all := map[string]error{}
+	if s.Janus != nil {
+		all["Janus"] = s.Janus.Status().Problem
+	}
+	if s.Cluster != nil {
+		all["Cluster"] = s.Cluster.Ready()
+	}
+	if s.DB != nil {
+		ctx, cancel := context.WithTimeout(ctx, serviceTimeout)
+		defer cancel()
+		all["Database"] = s.DB.Ping(ctx)
+	}
+	return all
+}
+
+func (s *Server) serveStatus(w http.ResponseWriter, r *http.Request) {
+	report := Report{
+		Version: s.Hub.Info().Version, Started: s.started, Reloaded: *s.reloaded.Load(), Now: time.Now(),
+		FileLimit: FileLimit(), Services: map[string]string{}, Refusals: s.Recent.Entries(),
+	}
+	for name, problem := range s.problems(r.Context()) {
+		if report.Services[name] = ""; problem != nil {
+			report.Services[name] = problem.Error()
+		}
+	}
+	s.history.mu.Lock()
+	report.Samples = slices.Clone(s.history.samples)
+	s.history.mu.Unlock()
+	ocs.WriteJSON(w, http.StatusOK, report)
+}

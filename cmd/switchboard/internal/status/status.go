@@ -1,0 +1,115 @@
+// Package status shows a node's state to the addresses in [stats] allowed_ips:
+// as JSON, as metrics, as profiles and as a page.
+package status
+
+import (
+	"context"
+	"embed"
+	"io/fs"
+	"log/slog"
+	"net/http"
+	"net/http/pprof"
+	"net/netip"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus/collectors"
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+
+	"switchboard/comet"
+	"switchboard/hub"
+	"switchboard/hub/api"
+	"switchboard/hub/cluster"
+	"switchboard/hub/media"
+	"switchboard/hub/media/janus"
+	"switchboard/internal/clientaddr"
+	"switchboard/internal/clock"
+	"switchboard/internal/database"
+	"switchboard/internal/logs"
+	"switchboard/internal/metrics"
+)
+
+//go:embed page
+var pageFiles embed.FS
+
+// Parts are what is looked at. Those that a node lacks are nil.
+type Parts struct {
+	Hub      *hub.Hub
+	Comet    *comet.Server
+	Cluster  *cluster.Cluster
+	Bus      func() (cluster.BusStatus, bool)
+	Janus    *janus.Server
+	JanusURL string
+	Media    *media.Service
+	DB       *database.DB
+	Metrics  *metrics.Set
+	Recent   *logs.Recent
+	Log      *slog.Logger
+}
+
+// Server serves the routes.
+type Server struct {
+	Parts
+	started  time.Time
+	allowed  atomic.Pointer[[]netip.Prefix]
+	history  history
+	reloaded atomic.Pointer[time.Time]
+}
+
+// New adds the routes to mux, and records the history until ctx ends. Requests must have their clients' addresses.
+func New(ctx context.Context, mux *http.ServeMux, parts Parts) *Server {
+	s := &Server{Parts: parts, started: time.Now()}
+	s.Allow(nil)
+	s.NoteReload()
+	s.Metrics.Registry.MustRegister(collector{s}, collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+	page, _ := fs.Sub(pageFiles, "page") // it is embedded
+	for pattern, handler := range map[string]http.Handler{
+		"GET /api/v1/stats":        http.HandlerFunc(s.serveStats),
+		"GET /api/v1/serverinfo":   http.HandlerFunc(s.serveServerInfo),
+		"GET /api/v1/status":       http.HandlerFunc(s.serveStatus),
+		"GET /metrics":             promhttp.HandlerFor(s.Metrics.Registry, promhttp.HandlerOpts{ErrorHandling: promhttp.ContinueOnError}),
+		"GET /status/":             http.StripPrefix("/status", http.FileServerFS(page)),
+		"GET /status":              http.HandlerFunc(addSlash),
+		"GET /debug/pprof/":        http.HandlerFunc(pprof.Index),
+		"GET /debug/pprof/profile": http.HandlerFunc(pprof.Profile),
+		"GET /debug/pprof/trace":   http.HandlerFunc(pprof.Trace),
+	} {
+		mux.Handle(pattern, api.Announce(s.Hub, s.guard(handler)))
+	}
+	s.sample()
+	go clock.Every(ctx, clock.OrSystem(nil), sampleInterval, s.sample)
+	return s
+}
+
+// addSlash redirects by a relative path, which also holds behind a proxy's prefix.
+func addSlash(w http.ResponseWriter, _ *http.Request) {
+	w.Header().Set("Location", "status/")
+	w.WriteHeader(http.StatusTemporaryRedirect)
+}
+
+// Allow replaces the addresses that may look. Without any, they are this machine's two.
+func (s *Server) Allow(networks []netip.Prefix) {
+	if len(networks) == 0 {
+		networks = []netip.Prefix{netip.MustParsePrefix("127.0.0.1/32"), netip.MustParsePrefix("::1/128")}
+	}
+	s.allowed.Store(&networks)
+}
+
+// NoteReload says that the settings have just been read.
+func (s *Server) NoteReload() { s.reloaded.Store(new(time.Now())) }
+
+func (s *Server) guard(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		addr := clientaddr.Of(r, nil)
+		if !slices.ContainsFunc(*s.allowed.Load(), func(network netip.Prefix) bool { return network.Contains(addr) }) {
+			s.Log.Info("status request refused", "address", addr, "cure", "if it is yours, add it to [stats] allowed_ips")
+			http.Error(w, "This address is not in [stats] allowed_ips.", http.StatusForbidden)
+			return
+		}
+		w.Header().Set("Cache-Control", "no-store")
+		w.Header().Set("X-Content-Type-Options", "nosniff")
+		w.Header().Set("Content-Security-Policy", "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; frame-ancestors 'none'")
+		next.ServeHTTP(w, r)
+	})
+}

@@ -1,0 +1,72 @@
+package main
+
+import (
+	"fmt"
+	"log/slog"
+	"os"
+	"slices"
+	"strings"
+
+	"switchboard/config"
+	"switchboard/hub/media"
+)
+
+// isReloaded reports whether a change of a key takes effect without a restart.
+func isReloaded(section, key string) bool {
+	switch section {
+	case "app":
+		return key == "debug" || key == "trustedproxies" || key == "allowsubscribeany"
+	case "https":
+		return key == "certificate" || key == "key"
+	case "mcu":
+		return key != "type" && key != "url"
+	}
+	return !slices.Contains(strings.Fields("http admin builtin clients cluster federation limits nats push pushproxy redis turn"), section)
+}
+
+// apply puts into force the settings that a reload can change, backends aside.
+func (n *node) apply(settings *config.Config) {
+	n.log.follow(settings)
+	n.proxies.Store(&settings.TrustedProxies)
+	n.status.Allow(settings.StatusNetworks)
+	if settings.HTTPS.Certificate != nil {
+		n.certificate.Store(settings.HTTPS.Certificate)
+	}
+	if n.media != nil {
+		n.media.Configure(media.Settings(settings.Media.MediaLimits))
+	}
+}
+
+// reload reads the file again. If anything in it is wrong, nothing changes.
+func (n *node) reload(path string) {
+	next, err := config.Load(path, os.Environ())
+	n.log.warnOf(next)
+	if err == nil {
+		err = n.checkBackendsRemain(next)
+	}
+	if err == nil {
+		err = n.hub.Backends().Reload(n.backendConfig(next))
+	}
+	if err != nil {
+		n.log.Error("the configuration is not reloaded; the old one stays in force", "problem", err)
+		return
+	}
+	n.apply(next)
+	n.status.NoteReload()
+	if keys := next.ChangedSince(n.settings, isReloaded); keys != nil {
+		n.log.Warn("some changes need a restart", "keys", strings.Join(keys, ", "))
+	}
+	n.log.Info("configuration reloaded", slog.Int("backends", len(n.hub.Backends().Backends())))
+}
+
+// checkBackendsRemain keeps a slip that a start would only warn of from locking out a backend's users.
+func (n *node) checkBackendsRemain(next *config.Config) error {
+	for _, b := range n.hub.Backends().Backends() {
+		if slices.Contains(next.Backends.Skipped, b.ID) {
+			return fmt.Errorf("the backend %q has lost its URL or its secret", b.ID)
+		} else if len(next.Backends.List) == 0 && n.builtin == nil {
+			return fmt.Errorf("it has no backend, not even %q", b.ID)
+		}
+	}
+	return nil
+}

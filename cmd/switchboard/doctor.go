@@ -2,7 +2,6 @@ package main
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
@@ -52,9 +51,7 @@ func runDoctor(ctx context.Context, args []string, stdout, stderr io.Writer) err
 	}
 	healthy := !slices.ContainsFunc(findings, func(f finding.Finding) bool { return f.Status == finding.Failure })
 	if *asJSON {
-		encoder := json.NewEncoder(stdout)
-		encoder.SetIndent("", "  ")
-		_ = encoder.Encode(map[string]any{"ok": healthy, "checks": findings})
+		_ = writeIndented(stdout, map[string]any{"ok": healthy, "checks": findings})
 	} else {
 		printFindings(stdout, findings)
 	}

@@ -47,6 +47,7 @@ On this machine, /status/ shows its state and what it has refused, and /metrics 
 Commands:
   init -nextcloud URL  write server.conf for Nextcloud Talk, and print the remaining steps
   doctor [-url URL]    say what is wrong, and how to cure it
+  bench [PROGRAM...]   measure this or another signaling server under load
   user ...             add users of the built-in chat, and reset their passwords
   exapp ...            register and switch external apps
   backup FOLDER        copy the data folder
@@ -59,7 +60,9 @@ Flags:
 type subcommand func(ctx context.Context, args []string, stdout, stderr io.Writer) error
 
 func subcommands() map[string]subcommand {
-	return map[string]subcommand{"init": runInit, "doctor": runDoctor, "user": runUser, "exapp": runExApp, "backup": runBackup, "help": runHelp}
+	return map[string]subcommand{
+		"init": runInit, "doctor": runDoctor, "bench": runBench, "user": runUser, "exapp": runExApp, "backup": runBackup, "help": runHelp,
+	}
 }
 
 func runHelp(_ context.Context, args []string, stdout, _ io.Writer) error {
@@ -119,6 +122,21 @@ func run(args []string, stdout, stderr io.Writer) error {
 		return err
 	}
 	return errors.Join(serve(ctx, file, settings, stdout, log), stopProfiles())
+}
+
+// parseAmongWords lets flags stand before, between and after the words that it returns.
+func parseAmongWords(flags *flag.FlagSet, args []string) (words []string, err error) {
+	for {
+		if err := flags.Parse(args); errors.Is(err, flag.ErrHelp) {
+			return nil, err
+		} else if err != nil {
+			return nil, errUsage
+		}
+		if flags.NArg() == 0 {
+			return words, nil
+		}
+		words, args = append(words, flags.Arg(0)), flags.Args()[1:]
+	}
 }
 
 // parseOnlyFlags is for a command that takes no words.

@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"context"
 	"errors"
-	"flag"
 	"fmt"
 	"io"
 	"os"
@@ -112,19 +111,4 @@ func listUsers(ctx context.Context, db *database.DB, stdout io.Writer) error {
 		return err
 	}
 	return table.Flush()
-}
-
-// parseAmongWords lets flags stand before, between and after the words that it returns.
-func parseAmongWords(flags *flag.FlagSet, args []string) (words []string, err error) {
-	for {
-		if err := flags.Parse(args); errors.Is(err, flag.ErrHelp) {
-			return nil, err
-		} else if err != nil {
-			return nil, errUsage
-		}
-		if flags.NArg() == 0 {
-			return words, nil
-		}
-		words, args = append(words, flags.Arg(0)), flags.Args()[1:]
-	}
 }

@@ -27,7 +27,7 @@ func ParseDate(text string) (date time.Time, ok bool) {
 		for _, clock := range []string{"", "T15:04:05", "T150405", "T15:04", "T1504", "T15"} {
 			for _, zone := range []string{"", "Z07:00", "Z0700", "Z07"} {
 				if date, err := time.Parse(day+clock+zone, text); err == nil {
-					return date, true
+					return date, date.UTC().Year() >= 0 && date.UTC().Year() <= 9999 // else it could not be written out
 				}
 			}
 		}

@@ -12,6 +12,7 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"switchboard/internal/phpjson"
 )
@@ -68,7 +69,7 @@ func (c Credentials) Authorize(r *http.Request, user string) {
 
 func (c Credentials) signature(method, target string, header http.Header) string {
 	var fields []string
-	for _, name := range []string{headerSignedVersion, HeaderApp, HeaderAppVersion, HeaderUser, HeaderDataHash, HeaderSignTime} {
+	for _, name := range signedHeaders() {
 		if value := header.Get(name); value != "" || name != HeaderUser {
 			fields = append(fields, `"`+name+`":`+phpjson.QuoteKeepingSlashes(value))
 		}
@@ -96,6 +97,11 @@ func IsCurrent(header http.Header, now time.Time) bool {
 
 // HasSigned checks the signature over target, which is path and query as they were sent.
 func (c Credentials) HasSigned(r *http.Request, target string) bool {
+	for _, name := range signedHeaders() {
+		if !utf8.ValidString(r.Header.Get(name)) {
+			return false // all such bytes are signed alike
+		}
+	}
 	return hmac.Equal([]byte(r.Header.Get(HeaderSignature)), []byte(c.signature(r.Method, target, r.Header)))
 }
 
@@ -105,4 +111,8 @@ func (c Credentials) HasAuthorized(header http.Header) (user string, ok bool) {
 	user, secret, _ := strings.Cut(string(decoded), ":")
 	given, wanted := sha256.Sum256([]byte(secret)), sha256.Sum256([]byte(c.Secret)) // so that the length does not show either
 	return user, hmac.Equal(given[:], wanted[:]) && err == nil
+}
+
+func signedHeaders() []string {
+	return []string{headerSignedVersion, HeaderApp, HeaderAppVersion, HeaderUser, HeaderDataHash, HeaderSignTime}
 }

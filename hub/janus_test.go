@@ -98,6 +98,13 @@ func (s *studio) ScreensAndSimulcast(t *testing.T) {
 	signal(alice, "bob", asking("sendoffer", "screen"))
 	screen, _ := answerOffer(t, bob, "alice", "screen")
 	screen.Await("video")
+
+	// Talk's web client sends sendoffer ahead of its offer, so the last screen must not be taken for the next.
+	signal(alice, "alice", asking("unshareScreen", "screen"))
+	signal(alice, "bob", asking("sendoffer", "screen"))
+	publish(t, alice, "alice", "screen", "3", "video")
+	screen, _ = answerOffer(t, bob, "alice", "screen")
+	screen.Await("video")
 	signal(alice, "alice", asking("unshareScreen", "screen"))
 	screen.AwaitEnd()
 	s.janus.AwaitCounts(1, 2)

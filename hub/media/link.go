@@ -10,6 +10,7 @@ type link struct {
 	fingerprint string // of a publisher's client
 	source      *link  // a subscriber's publisher
 	live        bool   // a publisher can be subscribed to; under Service.mu
+	unshared    bool   // it is about to end, and takes no new subscribers; under Service.mu
 }
 
 // postIfCurrent needs Service.mu.

@@ -119,6 +119,9 @@ func (s *Service) unshare(owner hub.Caller) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if slot := s.slots[slotKey{owner: owner.ID(), kind: screen}]; slot != nil && len(slot.steps) < maxWaitingSteps {
+		if l := slot.current; l != nil { // at once, as a sendoffer for the next screen may follow
+			l.unshared = true
+		}
 		slot.post(func() {
 			if l := slot.current; l != nil {
 				s.clock.AfterFunc(unshareDelay, l.Ended)

@@ -104,7 +104,7 @@ func (s *slot) awaitPublisher(ctx context.Context, number int) (*link, error) {
 	for {
 		var source *link
 		s.mu.Lock()
-		if publisher := s.slots[slotKey{owner: s.owner, kind: s.kind}]; publisher != nil {
+		if publisher := s.slots[slotKey{owner: s.owner, kind: s.kind}]; publisher != nil && publisher.current != nil && !publisher.current.unshared {
 			source = publisher.current
 		}
 		live, overtaken := source != nil && source.live, s.requests != number

@@ -80,13 +80,19 @@ func TestBadMediaMessagesGetTheirCodes(t *testing.T) {
 		clients := w.call("alice", "bob")
 		alice, bob := clients[0], clients[1]
 		for code, messages := range map[string][]Object{
-			"invalid_format": {{"text": "hi"}, asking("mute", "hologram"), {"type": "mute", "sid": strings.Repeat("x", 257)}},
+			"invalid_format": {
+				{"text": "hi"}, asking("mute", "hologram"), {"type": "mute", "sid": strings.Repeat("x", 257)},
+				{"type": "offer", "roomType": "video", "videocodec": "\x00", "payload": Object{"sdp": smallSDP}},
+			},
 			"invalid_sdp": {
 				asking("offer", "video"), {"type": "answer", "payload": Object{"sdp": 5}}, description("offer", "video", "", "no SDP"),
 				description("offer", "video", "", "v=0\r\n"), description("offer", "video", "", smallSDP+"a=candidate:1 1 udp\r\n"),
 			},
-			"no_candidate":      {asking("candidate", "video")},
-			"invalid_candidate": {candidate(5), candidate(nil), candidate("nonsense"), {"type": "candidate", "payload": Object{"candidate": "text"}}},
+			"no_candidate": {asking("candidate", "video")},
+			"invalid_candidate": {
+				candidate(5), candidate(nil), candidate("nonsense"), {"type": "candidate", "payload": Object{"candidate": "text"}},
+				{"type": "candidate", "payload": Object{"candidate": Object{"candidate": "", "sdpMid": "\x00"}}},
+			},
 			"client_not_found": {
 				description("offer", "", "", smallSDP), description("offer", "audio", "", smallSDP), description("answer", "video", "", smallSDP),
 				candidate(""), asking("endOfCandidates", "video"), asking("selectStream", "video"), asking("requestoffer", ""),

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"switchboard/hub"
 	"switchboard/signaling"
@@ -54,6 +55,9 @@ func parse(data signaling.Raw) (*message, *signaling.Error) {
 	return m, nil
 }
 
+// hasNUL finds what Janus cannot parse, and so never answers.
+func hasNUL(text string) bool { return strings.ContainsRune(text, 0) }
+
 func withCause(code, text string, cause error) *signaling.Error {
 	details, _ := signaling.Encode(map[string]string{"error": fmt.Sprintf("%.200s", cause)}) // only strings
 	return &signaling.Error{Code: code, Message: text, Details: details}
@@ -89,7 +93,9 @@ func (m *message) readCandidate() *signaling.Error {
 	} else if err == nil {
 		err = signaling.Decode(payload.Candidate, &m.candidate)
 	}
-	if err == nil && m.candidate.Candidate != "" {
+	if mid := m.candidate.Mid; err == nil && mid != nil && hasNUL(*mid) {
+		err = errors.New(`"sdpMid" has a NUL`)
+	} else if err == nil && m.candidate.Candidate != "" {
 		_, err = candidateAddress(m.candidate.Candidate)
 	}
 	if err != nil {
@@ -113,7 +119,8 @@ type wishes struct {
 }
 
 func readWishes(data signaling.Raw) (w wishes, refusal *signaling.Error) {
-	if signaling.Decode(data, &w) != nil || len(w.AudioCodec+w.VideoCodec+w.VP9Profile+w.H264Profile) > maxCodecsBytes {
+	err := signaling.Decode(data, &w)
+	if codecs := w.AudioCodec + w.VideoCodec + w.VP9Profile + w.H264Profile; err != nil || len(codecs) > maxCodecsBytes || hasNUL(codecs) {
 		return w, signaling.Errorf(signaling.CodeInvalidFormat, `Invalid format: "bitrate" must be a number, and the codecs and profiles short strings.`)
 	}
 	return w, nil

@@ -145,6 +145,30 @@ func TestOnlyThoseInOneCallWatchEachOther(t *testing.T) {
 	}, withScriptedJanus)
 }
 
+func TestWaitingMediaMessagesAreLimitedInBytes(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, plainSetup, withScriptedJanus)
+	alice := w.call("alice", "bob", "carol")[0]
+	large := description("answer", "screen", "", smallSDP+"a=x:"+strings.Repeat("x", 250_000)+"\r\n")
+	for _, name := range []string{"bob", "carol"} {
+		signal(alice, name, asking("requestoffer", "screen")) // the rest waits behind it
+		for range 8 {
+			signal(alice, name, large)
+		}
+	}
+	signal(alice, "carol", large)
+	expectRefusal(t, alice, "processing_failed")
+
+	w.setCall("bob", 0)
+	for range 1 + 8 {
+		expectRefusal(t, alice, "client_not_found")
+	}
+	signal(alice, "carol", large)
+	for _, frame := range alice.Drain() {
+		Like(t, frame, `{"type":"event"}`)
+	}
+}
+
 func TestCandidatesAreFiltered(t *testing.T) {
 	t.Parallel()
 	j := newScriptedJanus(t)

@@ -14,6 +14,7 @@ type request struct {
 	*message
 	sender hub.Caller
 	id     string
+	size   int // in bytes
 }
 
 func notFound(text string) *signaling.Error {
@@ -31,7 +32,7 @@ func (s *Service) Handle(sender, recipient hub.Caller, requestID string, data si
 	m, refusal := parse(data)
 	if m != nil && refusal == nil {
 		s.metrics.MediaMessages.WithLabelValues(m.Type).Inc()
-		refusal = s.dispatch(request{m, sender, requestID}, recipient, data)
+		refusal = s.dispatch(request{m, sender, requestID, len(data) + len(requestID)}, recipient, data)
 	}
 	if refusal != nil {
 		sender.Refuse(requestID, refusal)
@@ -74,7 +75,17 @@ func (s *slot) take(r request, handle func(request) *signaling.Error) *signaling
 	if len(s.steps) >= maxWaitingSteps {
 		return signaling.Errorf(signaling.CodeProcessingFailed, "%d messages wait for this connection already.", maxWaitingSteps)
 	}
+	sender := r.sender.ID()
+	if s.waitingBytes[sender]+r.size > maxWaitingBytes {
+		return signaling.Errorf(signaling.CodeProcessingFailed, "%d MiB of this session's messages wait for the media server already.", maxWaitingBytes>>20)
+	}
+	s.waitingBytes[sender] += r.size
 	s.post(func() {
+		s.mu.Lock()
+		if s.waitingBytes[sender] -= r.size; s.waitingBytes[sender] == 0 {
+			delete(s.waitingBytes, sender)
+		}
+		s.mu.Unlock()
 		refusal := errNoConnection()
 		if s.ctx.Err() == nil {
 			refusal = handle(r)

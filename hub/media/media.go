@@ -51,6 +51,8 @@ type Service struct {
 	bySession map[string]map[*slot]struct{}
 	counts    map[string]*Counts
 	closed    bool
+
+	waitingBytes map[string]int // by sender; under mu
 }
 
 // Counts are the connections of one kind of stream: those that are open, and all so far.
@@ -61,6 +63,7 @@ func New(config Config) *Service {
 	s := &Service{
 		server: config.Server, log: logs.OrDiscard(config.Log), clock: clock.OrSystem(config.Clock), metrics: metrics.OrNew(config.Metrics),
 		slots: map[slotKey]*slot{}, bySession: map[string]map[*slot]struct{}{}, counts: map[string]*Counts{camera: {}, screen: {}},
+		waitingBytes: map[string]int{},
 	}
 	s.Configure(config.Settings)
 	return s

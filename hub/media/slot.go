@@ -9,7 +9,10 @@ import (
 	"switchboard/internal/clock"
 )
 
-const maxWaitingSteps = 512
+const (
+	maxWaitingSteps = 512     // of a slot
+	maxWaitingBytes = 4 << 20 // of a sender, who can have two slots for everyone in the call
+)
 
 // slotKey names a session's publisher, or with a viewer that one's subscriber.
 type slotKey struct{ owner, viewer, kind string }

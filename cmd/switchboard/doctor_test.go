@@ -212,7 +212,12 @@ func (c *clinic) ServiceDown(t *testing.T) {
 }
 
 func (c *clinic) LowFileLimit(t *testing.T) {
-	cmd := exec.Command("sh", "-c", `ulimit -n 1024 && exec "$@"`, "sh", Must(os.Executable()), "doctor", "-json", "-config", File(t, "server.conf", c.settings))
-	cmd.Env = serverEnvironment()
-	readDiagnosis(t, Spawn(t, cmd)).expectOnly("file limit", "only 1024", "LimitNOFILE")
+	limited := func() diagnosis {
+		cmd := exec.Command("sh", "-c", `ulimit -n 1024 && exec "$@"`, "sh", Must(os.Executable()), "doctor", "-json", "-config", File(t, "server.conf", c.settings))
+		cmd.Env = serverEnvironment()
+		return readDiagnosis(t, Spawn(t, cmd))
+	}
+	limited().expectOnly("file limit", "only 1024", "LimitNOFILE")
+	launch(t, c.settings).address()
+	limited().expectHealthy("server") // whose limit is not the shell's
 }

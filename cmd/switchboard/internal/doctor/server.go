@@ -24,11 +24,10 @@ const (
 // examineServer asks the running server what it has refused.
 func (p Patient) examineServer(ctx context.Context) []finding.Finding {
 	report, state := p.fetchReport(ctx)
-	limit := status.FileLimit()
 	if report == nil {
-		return about("", state, FileLimit(limit))
+		return about("", state, FileLimit(status.FileLimit()))
 	}
-	findings := about("", state, FileLimit(min(limit, report.FileLimit)))
+	findings := about("", state, FileLimit(report.FileLimit))
 	registry, _ := backend.NewRegistry(p.Backends, backend.Caller{}) // its faults have their own findings
 	refused := false
 	for _, entry := range report.Refusals {

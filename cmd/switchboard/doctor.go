@@ -35,7 +35,7 @@ func runDoctor(ctx context.Context, args []string, stdout, stderr io.Writer) err
 	}
 	patient := doctor.Patient{Info: signaling.ServerInfo{Version: version}}
 	if *public != "" {
-		u, err := parseTypedURL(*public, "/spreed", "/api/v1/")
+		u, err := parseTypedURL(*public, "/api/v1/")
 		if err != nil {
 			return fmt.Errorf("-url: %w", err)
 		}

@@ -9,6 +9,8 @@ import (
 	"log"
 	"net/http"
 	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
 	"os"
 	"os/exec"
 	"slices"
@@ -190,6 +192,14 @@ func (c *clinic) ReverseProxy(t *testing.T) {
 	slip("proxy_set_header X-Real-IP $remote_addr;", "").expectOnly("proxy addresses", "hides client addresses")
 	slip(address, FreeAddress()).expectOnly("proxy upstream", "cannot reach the server")
 	examine(t, c.settings, "-url", "http://"+address).expectHealthy("proxy addresses")
+}
+
+func (c *clinic) URLEndsInSpreed(t *testing.T) {
+	address := launch(t, c.settings).address()
+	examine(t, c.settings, "-url", "ws://"+address+"/spreed").expectOnly("proxy path", "leave out /spreed")
+	prefixed := httptest.NewServer(http.StripPrefix("/spreed", httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: address})))
+	defer prefixed.Close()
+	examine(t, c.settings, "-url", prefixed.URL+"/spreed/").expectHealthy("proxy path", "proxy websocket")
 }
 
 func (c *clinic) UntrustedProxy(t *testing.T) {

@@ -69,6 +69,9 @@ func (p Patient) examineProxy(ctx context.Context) []finding.Finding {
 	}
 	path := examinePath(welcome)
 	if path.Status != finding.OK {
+		if path.Check == "proxy path" && strings.HasSuffix(w.url, "/spreed") {
+			path.Cure = "leave out /spreed, here and in Talk's settings, as clients add it themselves; or " + path.Cure
+		}
 		return about(w.url, path)
 	}
 	return about(w.url, path, examineFeatures(welcome), w.examineUpgrade(ctx), w.examinePolling(ctx), w.examineAddresses(ctx))

@@ -95,6 +95,11 @@ func (c *clinic) SlipInTheFile(t *testing.T) {
 	launch(t, c.settings+"[http]\nlisten = 80", "doctor").expectExit(1, "FAIL  configuration", "Cure: ")
 }
 
+func (c *clinic) URLInTwoBackends(t *testing.T) {
+	twice := fmt.Sprintf("[backend]\nbackends = cloud, again\n[again]\nurls = %s/\nsecret = %s", c.cloud.URL, c.cloud.Secret)
+	examine(t, c.settings+twice).expectOnly("configuration", "[again]", "[cloud] has this URL too")
+}
+
 func (c *clinic) BackendOutOfReach(t *testing.T) {
 	// A label of this length fails before any query is sent.
 	examine(t, c.backendAt("https://"+strings.Repeat("x", 64)+".localhost")).expectOnly("dns", "DNS does not resolve")

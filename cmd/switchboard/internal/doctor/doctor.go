@@ -93,19 +93,24 @@ func (p Patient) examineOwnCertificate(context.Context) []finding.Finding {
 
 // examineBackend tries the secret once, at the first URL that leads to Talk.
 func (p Patient) examineBackend(ctx context.Context, b backend.Backend) (findings []finding.Finding) {
-	settings := p.Backends
-	settings.Backends = []backend.Backend{b}
-	registry, err := backend.NewRegistry(settings, backend.Caller{Info: p.Info})
+	registry, err := backend.NewRegistry(p.Backends, backend.Caller{Info: p.Info})
 	if err != nil {
-		return about(b.ID, finding.Fail("configuration", err.Error(), "correct this backend's section"))
+		return about("", finding.Fail("configuration", err.Error(), "correct that backend's section"))
 	}
 	defer registry.Close(ctx)
 	untried := true
 	for _, url := range b.URLs {
-		if site, err := registry.Find(url); err == nil {
-			found, tried := site.Examine(ctx, untried)
-			findings, untried = append(findings, about(fmt.Sprintf("[%s] %s", b.ID, url), found...)...), untried && !tried
+		site, err := registry.Find(url)
+		if err != nil {
+			continue
 		}
+		subject := fmt.Sprintf("[%s] %s", b.ID, url)
+		if first := site.Backend().ID; first != b.ID {
+			findings = append(findings, about(subject, finding.Fail("configuration", "["+first+"] has this URL too, and only that one counts", "remove it from one of them"))...)
+			continue
+		}
+		found, tried := site.Examine(ctx, untried)
+		findings, untried = append(findings, about(subject, found...)...), untried && !tried
 	}
 	return findings
 }

@@ -12,6 +12,7 @@ import (
 type Backends struct {
 	List               []Backend
 	Skipped            []string // listed, but without a URL or a secret
+	EitherScheme       bool     // the URLs are host names, each under https:// and then under http://
 	Timeout            time.Duration
 	ConnectionsPerHost int
 	SkipVerify         bool
@@ -54,7 +55,7 @@ func readBackends(s *settings, withBuiltin bool) Backends {
 			}
 		}
 	case hosts.raw != "":
-		common.URLs = legacyURLs(hosts, allowHTTP)
+		common.URLs, backends.EitherScheme = legacyURLs(hosts, allowHTTP), allowHTTP
 		backends.List = withSecret(hosts, common)
 	}
 	return backends

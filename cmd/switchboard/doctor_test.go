@@ -88,6 +88,11 @@ func (c *clinic) SoundInstallation(t *testing.T) {
 	launch(t, settings, "doctor").expectExit(0, "ok    secret")
 }
 
+func (c *clinic) LegacyHostServesOneScheme(t *testing.T) {
+	legacy := fmt.Sprintf("[backend]\nbackends =\nallowed = %s\nallowhttp = true\nsecret = %s", c.cloud.Listener.Addr(), c.cloud.Secret)
+	examine(t, "[http]\nlisten = "+FreeAddress()+"\n"+legacy).expectHealthy("secret")
+}
+
 func (c *clinic) SlipInTheFile(t *testing.T) {
 	examine(t, c.settings+"[backend]\ntimeuot = 5").expectOnly("configuration", "server.conf:11", "timeout")
 	examine(t, c.settings+"[http]\nlisten = 80").expectOnly("configuration", "server.conf:11", "listen")

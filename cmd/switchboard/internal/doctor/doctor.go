@@ -99,18 +99,37 @@ func (p Patient) examineBackend(ctx context.Context, b backend.Backend) (finding
 	}
 	defer registry.Close(ctx)
 	untried := true
-	for _, url := range b.URLs {
+	examine := func(url string) []finding.Finding {
 		site, err := registry.Find(url)
 		if err != nil {
-			continue
+			return nil
 		}
 		subject := fmt.Sprintf("[%s] %s", b.ID, url)
 		if first := site.Backend().ID; first != b.ID {
-			findings = append(findings, about(subject, finding.Fail("configuration", "["+first+"] has this URL too, and only that one counts", "remove it from one of them"))...)
-			continue
+			return about(subject, finding.Fail("configuration", "["+first+"] has this URL too, and only that one counts", "remove it from one of them"))
 		}
 		found, tried := site.Examine(ctx, untried)
-		findings, untried = append(findings, about(subject, found...)...), untried && !tried
+		untried = untried && !tried
+		return about(subject, found...)
+	}
+	spellings := 1
+	if p.Settings.Backends.EitherScheme {
+		spellings = 2
+	}
+	for urls := range slices.Chunk(b.URLs, spellings) {
+		findings = append(findings, firstWithTalk(urls, examine)...)
 	}
 	return findings
+}
+
+// firstWithTalk returns the findings of the first URL that leads to Talk, or else those of all.
+func firstWithTalk(urls []string, examine func(url string) []finding.Finding) (all []finding.Finding) {
+	for _, url := range urls {
+		found := examine(url)
+		if slices.ContainsFunc(found, func(f finding.Finding) bool { return f.Check == "token key" }) {
+			return found
+		}
+		all = append(all, found...)
+	}
+	return all
 }

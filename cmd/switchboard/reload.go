@@ -1,6 +1,7 @@
 package main
 
 import (
+	"errors"
 	"fmt"
 	"log/slog"
 	"os"
@@ -41,6 +42,9 @@ func (n *node) apply(settings *config.Config) {
 func (n *node) reload(path string) {
 	next, err := config.Load(path, os.Environ())
 	n.log.warnOf(next)
+	if findConfig(path) != path {
+		err = errors.New("the server has started without a file; restart it to use " + defaultConfig)
+	}
 	if err == nil {
 		err = n.checkBackendsRemain(next)
 	}

@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/http"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"syscall"
 	"testing"
@@ -76,4 +77,13 @@ func TestReloadChangesTheCertificate(t *testing.T) {
 	Must(tls.Dial("tcp", address, renewed.trusted())).Close()
 	fmt.Fprint(open, "GET /healthz HTTP/1.0\r\n\r\n")
 	HasText(t, string(Must(io.ReadAll(open))), "200 OK")
+}
+
+func TestReloadDoesNotPassOverANewFile(t *testing.T) {
+	t.Parallel()
+	cmd := exec.Command(Must(os.Executable()))
+	cmd.Dir, cmd.Env = t.TempDir(), append(serverEnvironment(), "SWITCHBOARD_HTTP_LISTEN=127.0.0.1:0", "SWITCHBOARD_BUILTIN_ENABLED=false")
+	server := &process{Spawn(t, cmd), t}
+	server.address()
+	server.reload(anyPort, "restart it to use server.conf")
 }

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 
+	"switchboard/backend"
 	"switchboard/config"
 	"switchboard/hub/media"
 )
@@ -49,6 +50,9 @@ func (n *node) reload(path string) {
 		err = n.checkBackendsRemain(next)
 	}
 	if err == nil {
+		err = n.checkNoneIsRenamed(n.backendConfig(next))
+	}
+	if err == nil {
 		err = n.hub.Backends().Reload(n.backendConfig(next))
 	}
 	if err != nil {
@@ -70,6 +74,33 @@ func (n *node) checkBackendsRemain(next *config.Config) error {
 			return fmt.Errorf("the backend %q has lost its URL or its secret", b.ID)
 		} else if len(next.Backends.List) == 0 && n.builtin == nil {
 			return fmt.Errorf("it has no backend, not even %q", b.ID)
+		}
+	}
+	return nil
+}
+
+// checkNoneIsRenamed keeps rooms whole: they belong to a backend's name, so old and new sessions would never meet.
+func (n *node) checkNoneIsRenamed(next backend.Config) error {
+	registry, err := backend.NewRegistry(next, backend.Caller{})
+	if err != nil {
+		return err
+	}
+	running := n.hub.Backends().Backends()
+	has := func(list []backend.Backend, id string) bool {
+		return slices.ContainsFunc(list, func(b backend.Backend) bool { return b.ID == id })
+	}
+	for _, old := range running {
+		if has(next.Backends, old.ID) {
+			continue
+		}
+		for _, added := range next.Backends {
+			takesOver := old.AnyURL || slices.ContainsFunc(old.URLs, func(url string) bool {
+				site, err := registry.Find(url)
+				return err == nil && site.Backend().ID == added.ID
+			})
+			if takesOver && !has(running, added.ID) {
+				return fmt.Errorf("the backend %q has become %q, which would split its rooms; keep the name, or restart", old.ID, added.ID)
+			}
 		}
 	}
 	return nil

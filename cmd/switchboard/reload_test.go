@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 
@@ -56,6 +57,8 @@ func TestReloadChangesBackendsAndKeepsSessions(t *testing.T) {
 		server.reload(broken, "is not reloaded")
 		tell(carol, loginAt(t, address, second, "erin"), "nothing has changed")
 	}
+	server.reload(strings.ReplaceAll(settingsFor(first), "cloud", "renamed"), "would split its rooms")
+	tell(alice, loginAt(t, address, first, "frank"), "one backend still")
 	server.reload(settingsFor(first), "configuration reloaded")
 	refusedLogin(t, address, second, "invalid_backend")
 	tell(alice, bob, "still here")

@@ -6,6 +6,7 @@ import (
 	"context"
 	"net/netip"
 	"slices"
+	"strconv"
 	"sync"
 	"time"
 
@@ -55,7 +56,7 @@ func (t *Throttle) Blocked(addr netip.Addr) bool {
 func (t *Throttle) Fail(ctx context.Context, addr netip.Addr) {
 	count := t.record(clientaddr.Network(addr))
 	delay := min(firstDelay<<(count-1), longestDelay)
-	t.metrics.Delayed.WithLabelValues(t.action, delay.String()).Inc()
+	t.metrics.Delayed.WithLabelValues(t.action, strconv.FormatInt(delay.Milliseconds(), 10)).Inc()
 	clock.Sleep(ctx, t.clock, delay)
 }
 

@@ -1,6 +1,7 @@
 package throttle_test
 
 import (
+	"context"
 	"net/netip"
 	"slices"
 	"testing"
@@ -8,6 +9,7 @@ import (
 	"time"
 
 	"switchboard/internal/clock"
+	"switchboard/internal/metrics"
 	"switchboard/internal/throttle"
 )
 
@@ -35,4 +37,14 @@ func TestDelaysDoubleThenBlockThenFade(t *testing.T) {
 			t.Errorf("after 12 hours: delay %d", delay)
 		}
 	})
+}
+
+func TestDelayIsLabelledInMilliseconds(t *testing.T) {
+	counts := metrics.OrNew(nil)
+	ctx, cancel := context.WithCancel(t.Context())
+	cancel()
+	throttle.New(clock.OrSystem(nil), counts, "HelloResume").Fail(ctx, netip.IPv6Loopback())
+	if !counts.Delayed.DeleteLabelValues("HelloResume", "100") {
+		t.Error(`no series has delay="100"`)
+	}
 }

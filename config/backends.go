@@ -58,6 +58,9 @@ func readBackends(s *settings, withBuiltin bool) Backends {
 		common.URLs, backends.EitherScheme = legacyURLs(hosts, allowHTTP), allowHTTP
 		backends.List = withSecret(hosts, common)
 	}
+	if len(backends.List) == 0 && (common.AnyURL || len(common.URLs) > 0) {
+		backends.Skipped = []string{legacyID}
+	}
 	return backends
 }
 

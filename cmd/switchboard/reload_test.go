@@ -90,3 +90,11 @@ func TestReloadDoesNotPassOverANewFile(t *testing.T) {
 	server.address()
 	server.reload(anyPort, "restart it to use server.conf")
 }
+
+func TestReloadKeepsALegacyBackendBesideTheBuiltinOne(t *testing.T) {
+	t.Parallel()
+	settings := ownSettings(t.TempDir(), "") + "\n[backend]\nallowed = " + FreeAddress() + "\nsecret = "
+	server := launch(t, settings+"a-secret-that-is-long-enough")
+	server.address()
+	server.reload(settings, "has lost its URL or its secret")
+}

@@ -27,6 +27,7 @@ const (
 
 // serve runs the server until a signal stops it.
 func serve(ctx context.Context, file string, settings *config.Config, stdout io.Writer, log *serverLog) error {
+	tuneCollector()
 	signals := make(chan os.Signal, 4)
 	signal.Notify(signals, syscall.SIGINT, syscall.SIGTERM, syscall.SIGUSR1, syscall.SIGHUP)
 	defer signal.Stop(signals)

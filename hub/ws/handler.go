@@ -30,6 +30,7 @@ type handler struct {
 	config   Config
 	upgrader websocket.Upgrader
 	// Buffers are borrowed for one message or one write, so an idle link holds none.
+	chunks   sync.Pool // of *chunk
 	messages sync.Pool // of *bytes.Buffer
 	batches  sync.Pool // of *batch
 }
@@ -38,7 +39,7 @@ type handler struct {
 func NewHandler(h *hub.Hub, config Config) http.Handler {
 	config.Log, config.Clock = logs.OrDiscard(config.Log), clock.OrSystem(config.Clock)
 	return &handler{hub: h, config: config, upgrader: websocket.Upgrader{
-		ReadBufferSize:  1024,
+		ReadBufferSize:  128, // enough for a control frame; the intake has the real one
 		WriteBufferPool: new(sync.Pool),
 		// A session is proved by its hello, never by a cookie.
 		CheckOrigin: func(*http.Request) bool { return true },
@@ -53,13 +54,18 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, "This route takes WebSocket connections only; "+cure+".", http.StatusBadRequest)
 		return
 	}
-	socket, err := h.upgrader.Upgrade(w, r, w.Header())
+	hijacked := &upgrading{ResponseWriter: w, chunks: &h.chunks}
+	socket, err := h.upgrader.Upgrade(hijacked, r, w.Header())
 	if err != nil {
 		return // Upgrade has answered
 	}
-	l := newLink(h, socket.NetConn())
+	l := newLink(h, hijacked.socket)
 	l.start(h.hub.Connect(l, addr))
-	go l.read(socket) // returning frees net/http's buffers and its grown stack
+	// gorilla's own handlers would write past the writer.
+	socket.SetCloseHandler(func(int, string) error { return nil })
+	socket.SetPingHandler(l.onPing)
+	socket.SetPongHandler(l.onPong)
+	go l.read(socket, openingMessages) // returning frees net/http's buffers and its grown stack
 }
 
 func borrow[T any](pool *sync.Pool) *T {

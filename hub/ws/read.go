@@ -11,20 +11,28 @@ import (
 	"switchboard/signaling"
 )
 
-func (l *link) read(socket *websocket.Conn) {
-	// gorilla's own handlers would write past the writer.
-	socket.SetCloseHandler(func(int, string) error { return nil })
-	socket.SetPingHandler(l.onPing)
-	socket.SetPongHandler(l.onPong)
+// The hello and the join, which call the backend, are among this many.
+const openingMessages = 4
+
+// read hands over to a new goroutine after each of the opening messages, since an idle
+// one would keep the stack that they have grown.
+func (l *link) read(socket *websocket.Conn, opening int) {
 	var err error
 	for refused := false; err == nil; {
 		var kind int
 		var message io.Reader
-		if kind, message, err = socket.NextReader(); err == nil && !refused {
-			refused, err = l.receive(kind, message)
+		if kind, message, err = socket.NextReader(); err != nil || refused {
+			continue
+		}
+		if refused, err = l.receive(kind, message); opening > 0 && err == nil && !refused {
+			go l.read(socket, opening-1)
+			return
 		}
 	}
+	l.endReading(err)
+}
 
+func (l *link) endReading(err error) {
 	// A close frame and a plain end of the stream both come as CloseError.
 	closure, closed := errors.AsType[*websocket.CloseError](err)
 	_ = l.socket.SetWriteDeadline(time.Now().Add(closeTimeout))

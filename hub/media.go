@@ -1,6 +1,7 @@
 package hub
 
 import (
+	"bytes"
 	"cmp"
 
 	"switchboard/signaling"
@@ -101,7 +102,7 @@ func (s *session) routeMedia(request *signaling.ClientFrame) (taken bool, _ *sig
 	if refusal != nil || route == NotMedia {
 		return refusal != nil, refusal
 	}
-	op := &mediaOp{Sender: s.id, Recipient: message.Recipient.SessionID, RequestID: request.ID, Data: message.Data}
+	op := &mediaOp{Sender: s.id, Recipient: message.Recipient.SessionID, RequestID: request.ID, Data: bytes.Clone(message.Data)}
 	var node string
 	if h.cluster != nil && route == SendersStream {
 		node = s.settleMediaNode()

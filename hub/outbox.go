@@ -1,13 +1,16 @@
 package hub
 
 import (
+	"slices"
 	"sync"
 
 	"switchboard/signaling"
 )
 
-// A writer takes about this much at a time, so that a stalled one pins little.
-const maxBatchBytes = 256 << 10
+const (
+	maxBatchBytes = 256 << 10 // a writer takes about this much at a time, so that a stalled one pins little
+	maxKeptSlots  = 32        // an outbox of up to this many reuses its memory
+)
 
 // outbox holds a session's frames until its client has confirmed them. Frames
 // are numbered from 1 over the life of the session.
@@ -73,8 +76,11 @@ func (o *outbox) dropThrough(number uint64) {
 	}
 	dropped := o.frames[:number-o.confirmed]
 	o.bytes -= o.session.tenant.hub.budget.release(dropped, len(o.frames))
-	clear(dropped)
-	if o.frames = o.frames[len(dropped):]; len(o.frames) == 0 {
+	if rest := o.frames[len(dropped):]; len(rest) <= len(dropped) && cap(o.frames) <= maxKeptSlots {
+		o.frames = slices.Delete(o.frames, 0, len(dropped))
+	} else if clear(dropped); len(rest) > 0 {
+		o.frames = rest
+	} else {
 		o.frames = nil
 	}
 	o.confirmed, o.taken = number, max(o.taken, number)

@@ -13,7 +13,7 @@ type letter struct {
 	kind   string
 	sender signaling.Address // its Type is the recipient's too
 	target string            // the id of the session, the user or the room
-	data   signaling.Raw
+	data   signaling.Raw     // may be in a transport's buffer, so it is not to be kept
 	scope  scope
 
 	frame      *frame

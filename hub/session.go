@@ -1,6 +1,7 @@
 package hub
 
 import (
+	"bytes"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -134,6 +135,9 @@ func (s *session) dispatch(request *signaling.ClientFrame) *signaling.Error {
 		return s.changeRoom(request)
 	case signaling.TypeMessage, signaling.TypeControl, signaling.TypeTransient:
 		if v := s.visit.Load(); v != nil {
+			if request.Message != nil {
+				request.Message.Data = bytes.Clone(request.Message.Data) // it is in the transport's buffer
+			}
 			return v.remote.Forward(request)
 		}
 		if request.Type == signaling.TypeTransient {

@@ -15,10 +15,14 @@ const (
 // ParseClientFrame decodes and checks a frame that nests at most maxDepth
 // levels. With an error it still returns a frame, whose ID is the one to
 // answer under. A type that this package does not know is no error.
+// The Data of a Message may share its memory with data.
 func ParseClientFrame(data []byte, maxDepth int) (*ClientFrame, *Error) {
-	frame := new(ClientFrame)
-	if err := DecodeShallow(data, frame, maxDepth); err != nil {
-		return &ClientFrame{ID: salvageID(data)}, invalid(err)
+	frame := scanPlainMessage(data, maxDepth)
+	if frame == nil {
+		frame = new(ClientFrame)
+		if err := DecodeShallow(data, frame, maxDepth); err != nil {
+			return &ClientFrame{ID: salvageID(data)}, invalid(err)
+		}
 	}
 	if len(frame.ID) > maxIDLength {
 		return new(ClientFrame), invalid(tooLong("id"))

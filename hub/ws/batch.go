@@ -63,6 +63,9 @@ func (b *batch) addHeader(opcode byte, length int) {
 // writeTo sends the batch, if it holds anything, and empties it.
 func (b *batch) writeTo(w io.Writer) (err error) {
 	if len(b.vector) > 0 {
+		if plain, ok := w.(*plainSocket); ok {
+			w = plain.Conn // which takes a vector in one call
+		}
 		b.vector = append(b.vector, b.buffer[b.cut:])
 		unwritten := b.vector
 		_, err = unwritten.WriteTo(w)

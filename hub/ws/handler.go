@@ -39,7 +39,7 @@ type handler struct {
 func NewHandler(h *hub.Hub, config Config) http.Handler {
 	config.Log, config.Clock = logs.OrDiscard(config.Log), clock.OrSystem(config.Clock)
 	return &handler{hub: h, config: config, upgrader: websocket.Upgrader{
-		ReadBufferSize:  128, // enough for a control frame; the intake has the real one
+		ReadBufferSize:  128, // enough for a control frame; the socket has the real one
 		WriteBufferPool: new(sync.Pool),
 		// A session is proved by its hello, never by a cookie.
 		CheckOrigin: func(*http.Request) bool { return true },
@@ -54,12 +54,11 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, "This route takes WebSocket connections only; "+cure+".", http.StatusBadRequest)
 		return
 	}
-	hijacked := &upgrading{ResponseWriter: w, chunks: &h.chunks}
-	socket, err := h.upgrader.Upgrade(hijacked, r, w.Header())
+	socket, err := h.upgrader.Upgrade(upgrading{w, &h.chunks}, r, w.Header())
 	if err != nil {
 		return // Upgrade has answered
 	}
-	l := newLink(h, hijacked.socket)
+	l := newLink(h, socket.NetConn())
 	l.start(h.hub.Connect(l, addr))
 	// gorilla's own handlers would write past the writer.
 	socket.SetCloseHandler(func(int, string) error { return nil })

@@ -9,6 +9,7 @@ import (
 	"net/http"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 
 	"github.com/gorilla/websocket"
 
@@ -29,6 +30,7 @@ type handler struct {
 	hub      *hub.Hub
 	config   Config
 	upgrader websocket.Upgrader
+	queued   atomic.Int64 // writers that have not started, or pause
 	// Buffers are borrowed for one message or one write, so an idle link holds none.
 	chunks   sync.Pool // of *chunk
 	messages sync.Pool // of *bytes.Buffer

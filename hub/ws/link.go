@@ -16,11 +16,14 @@ import (
 const closeTimeout = 2 * time.Second
 
 // A write costs as much as dozens of small frames. So a link that has just had a
-// crowd of them waits a moment for the next one to gather.
+// crowd of them waits a moment for the next one to gather. While many writers wait for
+// a processor, each would be late anyway, so the moment grows with their number.
 const (
-	crowd       = 4
-	crowdedFor  = 25 * time.Millisecond
-	gatherPause = 4 * time.Millisecond
+	crowd          = 4
+	crowdedFor     = 25 * time.Millisecond
+	gatherPause    = 4 * time.Millisecond
+	pausePerWriter = 8 * time.Microsecond
+	longestPause   = 50 * time.Millisecond
 )
 
 // link is one WebSocket. It has one reader, and a writer only while there is
@@ -72,6 +75,7 @@ func (l *link) Wake(ending hub.Ending) {
 func (l *link) wakeLocked() {
 	if l.dirty = true; !l.writing {
 		l.writing = true
+		l.handler.queued.Add(1)
 		go l.write()
 	}
 }
@@ -85,12 +89,10 @@ func (l *link) hasWork() bool {
 }
 
 func (l *link) write() {
-	b := borrow[batch](&l.handler.batches)
-	defer l.handler.batches.Put(b)
+	l.handler.queued.Add(-1)
 	for l.hasWork() {
-		if time.Since(l.crowded) < crowdedFor {
-			time.Sleep(gatherPause)
-		}
+		l.gather()
+		b := borrow[batch](&l.handler.batches) // only now, or every writer that pauses would hold one
 		l.mu.Lock()
 		readEnded, closeSent, tooLarge := l.readEnded, l.closeSent, l.tooLarge
 		pong := l.pong // from before Take: a pong must not confirm frames that came after the end
@@ -103,6 +105,17 @@ func (l *link) write() {
 		case !closeSent:
 			l.writeQueued(b, pong, tooLarge)
 		}
+		l.handler.batches.Put(b)
+	}
+}
+
+func (l *link) gather() {
+	queued := &l.handler.queued
+	extra := min(time.Duration(queued.Load())*pausePerWriter, longestPause)
+	if time.Since(l.crowded) < crowdedFor+16*extra {
+		queued.Add(1)
+		time.Sleep(gatherPause + extra)
+		queued.Add(-1)
 	}
 }
 

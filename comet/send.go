@@ -10,6 +10,7 @@ import (
 
 	"github.com/go-json-experiment/json/jsontext"
 
+	"switchboard/internal/incoming"
 	"switchboard/signaling"
 )
 
@@ -67,6 +68,8 @@ func readBody(body io.Reader, length int64, frameLimit int, inFlight *atomic.Int
 	switch {
 	case int64(len(data)) > bodyLimit:
 		refusal = tooLarge(frameLimit)
+	case errors.Is(err, incoming.ErrCrowded):
+		refusal = refuse(http.StatusTooManyRequests, signaling.CodeTooManyRequests, "Too many large bodies are arriving at once.")
 	case err != nil:
 		refusal = refuse(http.StatusBadRequest, signaling.CodeInvalidFormat, "The body did not arrive whole.")
 	default:

@@ -70,6 +70,7 @@ type Limits struct {
 	RoomRequestBytes   int
 	OutboxBytes        int
 	AllOutboxesBytes   int
+	IncomingBytes      int
 	SessionsPerUser    int
 	PendingConnections int
 	TransientBytes     int
@@ -140,6 +141,7 @@ func readLimits(s *settings) Limits {
 		RoomRequestBytes:   limit("roomrequest").size(),
 		OutboxBytes:        limit("outbox").size(),
 		AllOutboxesBytes:   limit("outboxes").size(),
+		IncomingBytes:      limit("incoming").size(),
 		SessionsPerUser:    limit("sessionsperuser").number(),
 		PendingConnections: limit("pendingconnections").number(),
 		TransientBytes:     limit("transientdata").size(),

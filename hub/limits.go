@@ -15,6 +15,7 @@ type Limits struct {
 	RoomRequestBytes   int           // 16 MiB
 	OutboxBytes        int           // unconfirmed frames of one session; 16 MiB
 	AllOutboxesBytes   int           // a shared frame counts once; 256 MiB
+	IncomingBytes      int           // of all frames that have begun to arrive; 64 MiB
 	SessionsPerUser    int           // 100
 	PendingConnections int           // that have not said hello; 4,096
 	TransientBytes     int           // per room; 1 MiB
@@ -38,6 +39,7 @@ func (l Limits) withDefaults() Limits {
 		RoomRequestBytes:   cmp.Or(l.RoomRequestBytes, 16<<20),
 		OutboxBytes:        cmp.Or(l.OutboxBytes, 16<<20),
 		AllOutboxesBytes:   cmp.Or(l.AllOutboxesBytes, 256<<20),
+		IncomingBytes:      cmp.Or(l.IncomingBytes, 64<<20),
 		SessionsPerUser:    cmp.Or(l.SessionsPerUser, 100),
 		PendingConnections: cmp.Or(l.PendingConnections, 4096),
 		TransientBytes:     cmp.Or(l.TransientBytes, 1<<20),

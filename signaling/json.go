@@ -37,6 +37,8 @@ func Decode(data []byte, v any) error {
 	err := json.Unmarshal(data, v, jsonOptions)
 	if err == nil {
 		return nil
+	} else if errors.Is(err, errLongList) {
+		return errLongList
 	}
 	if wrong, ok := errors.AsType[*json.SemanticError](err); ok {
 		if wrong.JSONPointer == "" {

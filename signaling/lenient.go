@@ -1,7 +1,9 @@
 package signaling
 
 import (
+	"bytes"
 	"errors"
+	"fmt"
 	"maps"
 	"math"
 	"slices"
@@ -28,7 +30,9 @@ type List[T any] []T
 
 // UnmarshalJSON accepts an array, an object or null.
 func (l *List[T]) UnmarshalJSON(data []byte) error {
-	if !isObject(data) {
+	if hasTooManyItems(data) {
+		return errLongList
+	} else if !isObject(data) {
 		return Decode(data, (*[]T)(l))
 	}
 	var byIndex map[int]T
@@ -40,6 +44,33 @@ func (l *List[T]) UnmarshalJSON(data []byte) error {
 		*l = append(*l, byIndex[index])
 	}
 	return nil
+}
+
+// Decoded, a list of tiny items takes a hundred times the memory of its text.
+const maxListItems = 100_000
+
+var errLongList = fmt.Errorf("a list may have at most %d items", maxListItems)
+
+func hasTooManyItems(list []byte) bool {
+	if bytes.Count(list, []byte(",")) < maxListItems {
+		return false
+	}
+	items, depth := 1, 0
+	for i := 0; i < len(list) && items <= maxListItems; i++ {
+		switch list[i] {
+		case '"':
+			i = endOfString(list, i)
+		case '{', '[':
+			depth++
+		case '}', ']':
+			depth--
+		case ',':
+			if depth == 1 {
+				items++
+			}
+		}
+	}
+	return items > maxListItems
 }
 
 // CallFlags says whether a session is in the call, and with which media.

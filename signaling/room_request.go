@@ -48,7 +48,9 @@ type SwitchSessions map[ID]Raw
 
 // UnmarshalJSON accepts an object, or a list of ids.
 func (s *SwitchSessions) UnmarshalJSON(data []byte) error {
-	if isObject(data) {
+	if hasTooManyItems(data) {
+		return errLongList
+	} else if isObject(data) {
 		return Decode(data, (*map[ID]Raw)(s))
 	}
 	var ids []ID

@@ -12,6 +12,8 @@ import (
 	"sync/atomic"
 	"syscall"
 
+	"golang.org/x/sys/unix"
+
 	"switchboard/config"
 )
 
@@ -72,7 +74,7 @@ func listen(ctx context.Context, section config.Listener, address string) (net.L
 		removeStaleSocket(ctx, address)
 	}
 	// The transports have their own pings.
-	listener, err := (&net.ListenConfig{KeepAlive: -1}).Listen(ctx, network, address)
+	listener, err := (&net.ListenConfig{KeepAlive: -1, Control: limitUnsent}).Listen(ctx, network, address)
 	if err != nil {
 		cure := "use an address that this machine has, or a folder that exists"
 		if errors.Is(err, syscall.EADDRINUSE) {
@@ -83,6 +85,12 @@ func listen(ctx context.Context, section config.Listener, address string) (net.L
 		return nil, &config.Problem{Where: section.Where, What: fmt.Sprint("cannot ", err), Cure: cure}
 	}
 	return listener, nil
+}
+
+// limitUnsent keeps the kernel from holding megabytes for each client that has stopped reading,
+// beyond the reach of [limits] outboxes. Accepted connections inherit it; a Unix socket refuses it.
+func limitUnsent(_, _ string, socket syscall.RawConn) error {
+	return socket.Control(func(fd uintptr) { _ = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_NOTSENT_LOWAT, 64<<10) })
 }
 
 // removeStaleSocket clears away what a crashed server has left. It spares a

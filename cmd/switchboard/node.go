@@ -133,6 +133,7 @@ func (n *node) startSignaling() error {
 
 // handler puts each client's address in its proxy's place, so that no part needs to know of proxies, or of a reload.
 func (n *node) handler() http.Handler {
+	routes := withinBudget(n.hub.Limits().IncomingBytes, n.routes)
 	return belowPath(publicPath(n.settings.Builtin), http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		proxies := *n.proxies.Load()
 		if r.URL.Path == status.ProbePath {
@@ -140,7 +141,7 @@ func (n *node) handler() http.Handler {
 			return
 		}
 		r.RemoteAddr = clientaddr.Of(r, proxies).String()
-		n.routes.ServeHTTP(w, r)
+		routes.ServeHTTP(w, r)
 	}))
 }
 

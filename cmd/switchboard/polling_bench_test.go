@@ -3,9 +3,7 @@ package main
 import (
 	"fmt"
 	"net/http"
-	"os"
 	"slices"
-	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -15,14 +13,6 @@ import (
 )
 
 // residentKiB reads Linux's /proc.
-func (p *process) residentKiB() float64 {
-	statm, err := os.ReadFile(fmt.Sprintf("/proc/%d/statm", p.Process.Process.Pid))
-	if err != nil {
-		p.t.Skip(err)
-	}
-	return float64(Must(strconv.Atoi(strings.Fields(string(statm))[1]))*os.Getpagesize()) / 1024
-}
-
 // BenchmarkWaitingPoll measures the time from a WebSocket client's write until
 // a waiting poll has returned the message.
 func BenchmarkWaitingPoll(b *testing.B) {

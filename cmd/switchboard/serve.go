@@ -46,10 +46,10 @@ func serve(ctx context.Context, file string, settings *config.Config, stdout io.
 	var servers []*http.Server
 	defer func() { stop(ctx, n, servers) }()
 
-	failed := make(chan error, len(listeners))
+	failed, handler := make(chan error, len(listeners)), n.handler()
 	for _, l := range listeners {
 		server := &http.Server{
-			Handler: n.handler(), ReadTimeout: l.section.ReadTimeout, WriteTimeout: l.section.WriteTimeout,
+			Handler: handler, ReadTimeout: l.section.ReadTimeout, WriteTimeout: l.section.WriteTimeout,
 			IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeaderBytes,
 			ErrorLog: slog.NewLogLogger(log.Handler(), slog.LevelDebug), // mostly scanners' broken handshakes
 		}

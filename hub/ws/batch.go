@@ -8,8 +8,10 @@ import (
 	"github.com/gorilla/websocket"
 )
 
-// Up to this size, copying a payload costs less than another entry in the write vector.
-const maxCopiedBytes = 8 << 10
+const (
+	maxCopiedBytes = 8 << 10  // up to this size, copying a payload costs less than another entry in the write vector
+	maxBufferBytes = 16 << 10 // no more is copied, since a stalled writer keeps its buffer
+)
 
 // batch is the WebSocket frames of one write.
 type batch struct {
@@ -33,7 +35,7 @@ func (b *batch) addFrames() (count, size int) {
 
 // add may keep payload until the write.
 func (b *batch) add(opcode byte, payload []byte) {
-	if len(payload) <= maxCopiedBytes {
+	if len(payload) <= maxCopiedBytes && len(b.buffer) < maxBufferBytes {
 		b.addCopy(opcode, payload)
 		return
 	}

@@ -16,6 +16,7 @@ import (
 	"switchboard/hub"
 	"switchboard/internal/clientaddr"
 	"switchboard/internal/clock"
+	"switchboard/internal/incoming"
 	"switchboard/internal/logs"
 )
 
@@ -30,6 +31,7 @@ type handler struct {
 	hub      *hub.Hub
 	config   Config
 	upgrader websocket.Upgrader
+	arriving incoming.Budget
 	queued   atomic.Int64 // writers that have not started, or pause
 	// Buffers are borrowed for one message or one write, so an idle link holds none.
 	chunks   sync.Pool // of *chunk
@@ -40,7 +42,7 @@ type handler struct {
 // NewHandler returns the handler for GET /spreed.
 func NewHandler(h *hub.Hub, config Config) http.Handler {
 	config.Log, config.Clock = logs.OrDiscard(config.Log), clock.OrSystem(config.Clock)
-	return &handler{hub: h, config: config, upgrader: websocket.Upgrader{
+	return &handler{hub: h, config: config, arriving: incoming.Budget{Limit: h.Limits().IncomingBytes}, upgrader: websocket.Upgrader{
 		ReadBufferSize:  128, // enough for a control frame; the socket has the real one
 		WriteBufferPool: new(sync.Pool),
 		// A session is proved by its hello, never by a cookie.

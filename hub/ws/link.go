@@ -9,6 +9,7 @@ import (
 
 	"switchboard/hub"
 	"switchboard/internal/clock"
+	"switchboard/internal/incoming"
 )
 
 // After our close frame the client gets this long to answer. Closing at once
@@ -35,17 +36,18 @@ type link struct {
 
 	crowded time.Time // the writer's: when a write last had several frames
 
-	mu        sync.Mutex
-	writing   bool // a writer runs, or none may
-	dirty     bool // the writer has to look again
-	pong      []byte
-	tooLarge  bool // close once the refusal of a message has been written
-	closeSent bool
-	closeRead bool
-	readEnded bool
-	orderly   bool // the client closed, and no write has failed
-	pings     pings
-	timer     clock.Timer
+	mu         sync.Mutex
+	writing    bool // a writer runs, or none may
+	dirty      bool // the writer has to look again
+	pong       []byte
+	tooLarge   bool // close once the refusal of a message has been written
+	closeSent  bool
+	closeRead  bool
+	crowdedOut bool // its unfinished message had to make room
+	readEnded  bool
+	orderly    bool // the client closed, and no write has failed
+	pings      pings
+	timer      clock.Timer
 }
 
 func newLink(h *handler, socket net.Conn) *link {
@@ -168,12 +170,16 @@ func (l *link) hangUp(b *batch) {
 	l.timer.Stop()
 	healthy := l.orderly && !l.pings.overdue(l.handler.config.Clock.Now(), suspectAfter)
 	closeSent, closeRead := l.closeSent, l.closeRead
+	farewell := websocket.FormatCloseMessage(websocket.CloseNormalClosure, "")
+	if l.crowdedOut {
+		farewell = websocket.FormatCloseMessage(websocket.CloseTryAgainLater, incoming.ErrCrowded.Error())
+	}
 	l.mu.Unlock()
 	if closeRead {
 		l.conn.Closed(healthy) // before our answer, upon which the client may resume at once
 	}
 	if !closeSent {
-		b.add(websocket.CloseMessage, websocket.FormatCloseMessage(websocket.CloseNormalClosure, ""))
+		b.add(websocket.CloseMessage, farewell)
 		// Over TCP this fails only if an earlier write came too late and drew a reset.
 		if err := b.writeTo(l.socket); err != nil && l.socket.LocalAddr().Network() == "tcp" {
 			healthy = false

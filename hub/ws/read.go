@@ -8,6 +8,7 @@ import (
 
 	"github.com/gorilla/websocket"
 
+	"switchboard/internal/incoming"
 	"switchboard/signaling"
 )
 
@@ -33,23 +34,41 @@ func (l *link) read(socket *websocket.Conn, opening int) {
 }
 
 func (l *link) endReading(err error) {
+	if errors.Is(err, incoming.ErrCrowded) {
+		l.handler.config.Log.Warn("too many large frames are arriving at once; the oldest was cut off", "limit", "incoming")
+	}
 	// A close frame and a plain end of the stream both come as CloseError.
 	closure, closed := errors.AsType[*websocket.CloseError](err)
 	_ = l.socket.SetWriteDeadline(time.Now().Add(closeTimeout))
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.readEnded, l.orderly = true, l.orderly && closed
+	l.crowdedOut = errors.Is(err, incoming.ErrCrowded)
 	l.closeRead = closed && closure.Code != websocket.CloseAbnormalClosure
 	l.wakeLocked()
 }
 
+// messageBuffer holds its readers too, so that they need no allocation.
+type messageBuffer struct {
+	bytes.Buffer
+	limited io.LimitedReader
+	counted incoming.Message
+}
+
+func (b *messageBuffer) fill(l *link, message io.Reader, most int) error {
+	b.Reset()
+	b.limited = io.LimitedReader{R: message, N: int64(most)}
+	b.counted = incoming.Message{Source: &b.limited, Budget: &l.handler.arriving, Connection: l.socket}
+	_, err := b.ReadFrom(&b.counted) // which reads to the end, and so takes it out of the count
+	b.limited, b.counted = io.LimitedReader{}, incoming.Message{}
+	return err
+}
+
 // receive passes one message to the hub, and reports whether it was too large.
 func (l *link) receive(kind int, message io.Reader) (tooLarge bool, err error) {
-	buffer := borrow[bytes.Buffer](&l.handler.messages)
+	buffer, limit := borrow[messageBuffer](&l.handler.messages), l.conn.FrameLimit()
 	defer l.handler.messages.Put(buffer)
-	buffer.Reset()
-	limit := l.conn.FrameLimit()
-	switch _, err := buffer.ReadFrom(io.LimitReader(message, int64(limit)+1)); {
+	switch err := buffer.fill(l, message, limit+1); {
 	case err != nil:
 		return false, err
 	case buffer.Len() > limit:

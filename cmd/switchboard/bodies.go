@@ -1,0 +1,24 @@
+package main
+
+import (
+	"net/http"
+	"strings"
+
+	"switchboard/internal/incoming"
+)
+
+// withinBudget bounds the memory of all request bodies that have begun to arrive.
+func withinBudget(limit int, next http.Handler) http.Handler {
+	budget := &incoming.Budget{Limit: limit}
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		isUpload := r.Method == http.MethodPut && !strings.HasPrefix(r.URL.Path, "/ocs/")   // goes to disk
+		hasOwnBudget := strings.HasPrefix(r.URL.Path, "/api/v") && r.ContentLength > 64<<10 // a large room request
+		if r.ContentLength != 0 && !isUpload && !hasOwnBudget {
+			body := &incoming.Message{Source: r.Body, Budget: budget, Connection: http.NewResponseController(w)}
+			defer body.Close()             //nolint:errcheck // it cannot fail
+			r = r.WithContext(r.Context()) // a copy, as net/http looks at the original's body
+			r.Body = body
+		}
+		next.ServeHTTP(w, r)
+	})
+}

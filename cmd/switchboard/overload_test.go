@@ -11,7 +11,6 @@ import (
 	"os"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -221,17 +220,14 @@ func (s siege) stall(room func(i int) string, messages int, flood func(sender *C
 	sender.ExpectLike(`{"type":"room"}`)
 	flood(sender, sleepers)
 	sender.Sync()
-	var ended atomic.Int64
-	var waking sync.WaitGroup
+	ended := 0
 	for _, one := range sleepers {
-		waking.Go(func() {
-			if one.wake(s.T, messages) {
-				ended.Add(1)
-			}
-		})
+		if one.wake(s.T, messages) {
+			ended++
+		}
 	}
-	if waking.Wait(); ended.Load() < 500 {
-		s.Errorf("only %d were too slow", ended.Load())
+	if s.Logf("%d were told that they are too slow, and the others have all their messages", ended); ended < 500 {
+		s.Fail()
 	}
 }
 

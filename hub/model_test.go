@@ -161,6 +161,7 @@ func (p *play) join(a *actor) {
 					count += size
 				}
 			}
+			n.hub.Size() // waits for the lock under which a join is also told to the other node
 		}
 		return count == len(p.members(room))
 	})
@@ -204,14 +205,17 @@ func (p *play) resume(a *actor) {
 func (p *play) expire() {
 	p.note("expire")
 	gone := slices.DeleteFunc(slices.Clone(p.actors), func(a *actor) bool { return a.connected })
-	Eventually(p, "the dropped connections", func() bool {
-		count := 0
+	detached := func() (count int) {
 		for _, n := range p.nodes {
 			count += n.hub.Census().Detached
 		}
-		return count == len(gone)
+		return count
+	}
+	Eventually(p, "the dropped connections", func() bool { return detached() == len(gone) })
+	Eventually(p, "their end", func() bool { // a window may open a moment after its session counts as detached
+		p.clock.Advance(31 * time.Second)
+		return detached() == 0
 	})
-	p.clock.Advance(31 * time.Second)
 	for _, a := range gone {
 		p.remove(a)
 	}

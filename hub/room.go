@@ -35,6 +35,9 @@ func (t *tenant) add(id string, m *member) {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	if len(r.gathered.messages) > 0 && slices.Contains(r.gathered.left, m.session.id) {
+		r.flush() // it has had them when it left
+	}
 	m.room = r
 	m.unsettled.Store(true)
 	m.session.member.Store(m)

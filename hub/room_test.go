@@ -2,6 +2,7 @@ package hub_test
 
 import (
 	"net/http"
+	"strings"
 	"testing"
 	"time"
 
@@ -242,4 +243,20 @@ func TestBackendMayCallBackDuringAJoin(t *testing.T) {
 		w.join(bob, "r", "nc-bob")
 		alice.SkipTo(joined(`{"sessionid":"$bob"}`))
 	})
+}
+
+func TestQuickRejoinRepeatsNoBackendMessage(t *testing.T) {
+	t.Parallel()
+	w := newWorld(t, plainSetup)
+	alice, _ := w.pair()
+	w.clock.Freeze()
+	w.setCall("bob", 7)
+	w.setCall("bob", 3) // gathered, so that the message has to wait
+	w.notify("message", `{"data":{"text":"once"}}`)
+	alice.Send(joinFrame("", ""))
+	alice.Send(joinFrame("r", "nc-alice"))
+	w.settle(alice)
+	if frames := JSON(alice.Drain()); strings.Count(frames, "once") != 1 {
+		t.Error(frames)
+	}
 }

@@ -34,7 +34,7 @@ linters:
     depguard:
       rules:
         standalone:
-          files: ["**/signaling/*.go", "**/config/*.go", "!$test"]
+          files: ["**/signaling/*.go", "**/config/*.go", "**/scripts/deploy/*.go", "!$test"]
           deny: [{ pkg: switchboard/, desc: imports nothing of ours }]
         below-signaling:
           files: ["**/signaling/*/*.go", "!$test"]
@@ -42,25 +42,35 @@ linters:
           allow: [switchboard/signaling]
           deny: [{ pkg: switchboard/, desc: imports only signaling }]
         backend-and-internal:
-          files: ["**/backend/*.go", "**/internal/*/*.go", "!**/cmd/**", "!$test"]
+          files: ["**/backend/*.go", "**/internal/**/*.go", "!**/cmd/**", "!$test"]
           list-mode: lax
-          allow: [switchboard/signaling, switchboard/internal]
+          allow: [switchboard/signaling$, switchboard/internal]
           deny: [{ pkg: switchboard/, desc: imports only signaling and internal }]
         hub:
           files: ["**/hub/*.go", "!$test"]
           list-mode: lax
           allow: [switchboard/signaling$, switchboard/backend$, switchboard/internal]
           deny: [{ pkg: switchboard/, desc: the hub knows its parts through interfaces }]
-        ocs:
-          files: ["**/ocs/*.go", "**/ocs/*/*.go", "!$test"]
+        below-hub:
+          files: ["**/hub/*/*.go", "**/hub/*/*/*.go", "!$test"]
+          list-mode: lax
+          allow: [switchboard/hub$, switchboard/hub/media$, switchboard/signaling, switchboard/backend$, switchboard/internal]
+          deny: [{ pkg: switchboard/, desc: imports only the hub and what that may }]
+        comet:
+          files: ["**/comet/*.go", "!$test"]
+          list-mode: lax
+          allow: [switchboard/hub$, switchboard/signaling$, switchboard/internal]
+          deny: [{ pkg: switchboard/, desc: "imports only hub, signaling and internal" }]
+        ocs-push-and-exapp:
+          files: ["**/ocs/*.go", "**/ocs/*/*.go", "**/push/*.go", "**/push/*/*.go", "**/exapp/*.go", "**/exapp/appkit/*.go", "!$test"]
           list-mode: lax
           allow: [switchboard/ocs$, switchboard/internal]
           deny: [{ pkg: switchboard/, desc: imports only ocs and internal }]
-        push-and-exapp:
-          files: ["**/push/*.go", "**/push/*/*.go", "**/exapp/*.go", "**/exapp/appkit/*.go", "!$test"]
+        example-app:
+          files: ["**/exapp/examplebot/*.go"]
           list-mode: lax
-          allow: [switchboard/ocs$, switchboard/internal]
-          deny: [{ pkg: switchboard/, desc: imports only ocs and internal }]
+          allow: [switchboard/exapp/appkit$]
+          deny: [{ pkg: switchboard/, desc: imports only what another program could }]
         built-in-backend:
           files: ["**/backend/*/*.go", "!$test"]
           deny:
@@ -69,6 +79,9 @@ linters:
         settings:
           files: ["!**/cmd/**", "!$test"]
           deny: [{ pkg: switchboard/config, desc: only cmd reads the configuration }]
+        test-helpers:
+          files: ["!**/internal/testkit/**", "!$test"]
+          deny: [{ pkg: switchboard/internal/testkit, desc: is for tests }]
   exclusions:
     rules:
       - path: _test\.go

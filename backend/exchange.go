@@ -14,7 +14,6 @@ import (
 	"time"
 
 	"switchboard/internal/finding"
-
 	"switchboard/signaling"
 )
 

@@ -14,12 +14,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"switchboard/internal/metrics"
-
 	"github.com/agnivade/levenshtein"
 
 	"switchboard/internal/clock"
 	"switchboard/internal/logs"
+	"switchboard/internal/metrics"
 	"switchboard/signaling"
 )
 
@@ -57,8 +56,7 @@ type Caller struct {
 // ErrUnknown is returned for a URL that belongs to no backend.
 var ErrUnknown = errors.New("no backend is configured for this URL")
 
-// ErrChecksum is returned for a request that no backend's secret has signed.
-var ErrChecksum = errors.New("the checksum does not match")
+var errChecksum = errors.New("the checksum does not match")
 
 // Strangers choose URLs below a configured one, so what is kept per URL is bounded.
 const maxCached = 1024
@@ -194,7 +192,7 @@ func (r *Registry) Verify(header http.Header, body []byte) (Site, error) {
 			}
 		}
 		r.log.Warn("wrong backend secret", "direction", "incoming", "backend", "not named", "cure", mismatchCure)
-		return Site{}, ErrChecksum
+		return Site{}, errChecksum
 	}
 	site, err := r.Find(named)
 	if err != nil {
@@ -202,7 +200,7 @@ func (r *Registry) Verify(header http.Header, body []byte) (Site, error) {
 	}
 	if !signedBy(site.Backend()) {
 		site.warn("wrong backend secret", "direction", "incoming", "cure", mismatchCure)
-		return Site{}, ErrChecksum
+		return Site{}, errChecksum
 	}
 	return site, nil
 }

@@ -17,11 +17,11 @@ const (
 	endedCallTTL   = 5 * time.Second
 )
 
-// ErrNoBridge is returned by Dialout if no internal client can place a call.
-var ErrNoBridge = errors.New("no phone bridge is connected")
+var errNoBridge = errors.New("no phone bridge is connected")
 
 // Dialout asks the backend's phone bridges to call a number, one after another
-// until one accepts. If none does, the error is the first one's *signaling.Error.
+// until one accepts. If none does, the error is the first one's *signaling.Error;
+// any other means that there is no bridge.
 func (h *Hub) Dialout(ctx context.Context, site backend.Site, roomID string, request *signaling.DialoutRequest) (callID string, err error) {
 	t := h.tenantOf(site)
 	t.mu.Lock()
@@ -46,7 +46,7 @@ func (h *Hub) Dialout(ctx context.Context, site backend.Site, roomID string, req
 		}
 	}
 	if first == nil {
-		return "", ErrNoBridge
+		return "", errNoBridge
 	}
 	return "", first
 }

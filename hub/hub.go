@@ -17,12 +17,11 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"switchboard/internal/metrics"
-
 	"switchboard/backend"
 	"switchboard/internal/clock"
 	"switchboard/internal/logs"
 	"switchboard/internal/mesh"
+	"switchboard/internal/metrics"
 	"switchboard/internal/throttle"
 	"switchboard/signaling"
 )

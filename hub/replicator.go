@@ -10,44 +10,15 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"switchboard/internal/mesh"
 	"switchboard/signaling"
-)
-
-// op is the first byte of an entry. A stamp and the body follow. The values are
-// shared with other releases: add new ones, which older nodes skip, at the end.
-type op byte
-
-const (
-	opLetter    op = iota + 1 // binary; the others are JSON unless noted
-	opRecord                  // a session's state
-	opTransient               // transientChange
-	opNotice                  // notice
-	opRoomFrame               // roomFrameOp
-	opInventory               // the ids of all sessions that the origin has
-	opHandover                // parcel
-	opClaim                   // claim
-	opCatchUp                 // binary
-	opLeftover                // leftover
-	opMedia                   // mediaOp
 )
 
 const (
 	serviceRelease = "release"
 	serviceDialout = "dialout"
 )
-
-// stamp is a Unix time in microseconds that never runs behind one already seen,
-// so it orders an effect after its cause even if clocks differ.
-type stamp uint64
-
-func stampOf(t time.Time) stamp { return stamp(t.UnixMicro()) }
-
-func (s stamp) time() time.Time { return time.UnixMicro(int64(s)) }
-
-func (s stamp) minus(d time.Duration) stamp { return stampOf(s.time().Add(-d)) }
 
 // replicator keeps a copy of every other node's sessions in this hub, and moves
 // sessions between nodes; docs/cluster.md explains how. The methods that a single
@@ -100,20 +71,6 @@ func (t *tenant) topic(kind, id string) mesh.Topic {
 // journalOnly is a topic of no session's: its entries outlive their origin, but are never replayed.
 func (t *tenant) journalOnly() []mesh.Topic { return []mesh.Topic{t.topic("state", "")} }
 
-func (r *replicator) stamp() stamp {
-	if r == nil {
-		return 0
-	}
-	r.witness(stampOf(r.hub.clock.Now()))
-	return stamp(r.lastStamp.Add(1))
-}
-
-func (r *replicator) witness(seen stamp) {
-	for last := r.lastStamp.Load(); last < uint64(seen) && !r.lastStamp.CompareAndSwap(last, uint64(seen)); {
-		last = r.lastStamp.Load()
-	}
-}
-
 func (r *replicator) sync(ctx context.Context) {
 	if r != nil {
 		r.Sync(ctx)
@@ -127,23 +84,6 @@ func (r *replicator) holdPlaces() (release func()) {
 	}
 	r.moves.RLock()
 	return r.moves.RUnlock
-}
-
-func header(kind op, at stamp, room int) []byte {
-	return binary.AppendUvarint(append(make([]byte, 0, 1+binary.MaxVarintLen64+room), byte(kind)), uint64(at))
-}
-
-func jsonOp(kind op, at stamp, body any) []byte {
-	encoded := encode(body)
-	return append(header(kind, at, len(encoded)), encoded...)
-}
-
-func splitOp(payload []byte) (kind op, at stamp, body *mesh.Reader) {
-	if len(payload) == 0 {
-		return 0, 0, new(mesh.Reader)
-	}
-	body = &mesh.Reader{Rest: payload[1:]}
-	return op(payload[0]), stamp(body.Uint()), body
 }
 
 // broadcast tells all nodes. With topics, the caller holds r.moves.

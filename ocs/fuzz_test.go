@@ -22,7 +22,7 @@ func readParameters(t *testing.T, query, contentType, body string) (*ocs.Request
 	r := httptest.NewRequest(http.MethodPost, "/", strings.NewReader(body))
 	r.URL.RawQuery, r.Header["Content-Type"] = query, []string{contentType}
 	request, err := ocs.ReadRequest(httptest.NewRecorder(), r)
-	if refusal, clear := errors.AsType[*ocs.Error](err); err != nil && (!clear || refusal.Code/100 != 4) {
+	if refusal, ok := errors.AsType[*ocs.Error](err); err != nil && (!ok || refusal.Code/100 != 4) {
 		t.Fatalf("no clear refusal: %v", err)
 	}
 	return request, err

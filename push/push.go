@@ -11,14 +11,13 @@ import (
 	"runtime"
 	"sync"
 
-	"switchboard/internal/metrics"
-
 	"golang.org/x/sync/singleflight"
 
 	"switchboard/internal/apps"
 	"switchboard/internal/clock"
 	"switchboard/internal/database"
 	"switchboard/internal/logs"
+	"switchboard/internal/metrics"
 	"switchboard/internal/netguard"
 	"switchboard/ocs"
 )

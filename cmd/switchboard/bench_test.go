@@ -22,7 +22,8 @@ func benchResults(t *testing.T, code int, args ...string) []bench.Result {
 	p := launch(t, "", append([]string{"bench", "-json", "-duration", "100ms"}, args...)...)
 	p.expectExit(code, "round 1 of 1")
 	var report struct{ Results []bench.Result }
-	Must(0, json.Unmarshal([]byte(p.Log.String()[strings.Index(p.Log.String(), "{"):]), &report))
+	_, afterProgress, _ := strings.Cut(p.Log.String(), "{")
+	Must(0, json.Unmarshal([]byte("{"+afterProgress), &report))
 	return report.Results
 }
 

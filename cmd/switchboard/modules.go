@@ -9,11 +9,10 @@ import (
 	"sync"
 	"time"
 
-	"switchboard/internal/database"
-
 	"switchboard/config"
 	"switchboard/internal/account"
 	"switchboard/internal/clock"
+	"switchboard/internal/database"
 	"switchboard/internal/files"
 	"switchboard/ocs"
 	"switchboard/ocs/activity"

@@ -8,11 +8,7 @@ import (
 	"net/http"
 	"net/netip"
 	"sync/atomic"
-	"time"
 
-	"github.com/redis/go-redis/v9/logging"
-
-	"switchboard/backend"
 	"switchboard/cmd/switchboard/internal/status"
 	"switchboard/comet"
 	"switchboard/config"
@@ -23,12 +19,9 @@ import (
 	"switchboard/hub/media"
 	"switchboard/hub/media/janus"
 	"switchboard/hub/ws"
-	"switchboard/internal/clientaddr"
 	"switchboard/internal/database"
-	"switchboard/internal/mesh"
 	"switchboard/internal/metrics"
 	"switchboard/push/proxy"
-	"switchboard/signaling"
 	"switchboard/signaling/browser"
 )
 
@@ -56,12 +49,6 @@ type node struct {
 	// A reload replaces these.
 	proxies     atomic.Pointer[[]netip.Prefix]
 	certificate atomic.Pointer[tls.Certificate]
-}
-
-// bus is a cluster, or a single node's watch for others.
-type bus interface {
-	Bus() (cluster.BusStatus, bool)
-	Close()
 }
 
 func newNode(ctx context.Context, settings *config.Config, ownURL string, stdout io.Writer, log *serverLog) (*node, error) {
@@ -131,20 +118,6 @@ func (n *node) startSignaling() error {
 	return nil
 }
 
-// handler puts each client's address in its proxy's place, so that no part needs to know of proxies, or of a reload.
-func (n *node) handler() http.Handler {
-	routes := withinBudget(n.hub.Limits().IncomingBytes, n.routes)
-	return belowPath(publicPath(n.settings.Builtin), http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		proxies := *n.proxies.Load()
-		if r.URL.Path == status.ProbePath {
-			status.ServeProbe(w, r, proxies)
-			return
-		}
-		r.RemoteAddr = clientaddr.Of(r, proxies).String()
-		routes.ServeHTTP(w, r)
-	}))
-}
-
 func (n *node) startMedia() hub.Media {
 	wanted := n.settings.Media
 	if wanted.URL == "" {
@@ -153,35 +126,6 @@ func (n *node) startMedia() hub.Media {
 	n.janus = janus.New(janus.Config{URL: wanted.URL, RootCAs: n.settings.RootCAs, Log: n.log.Logger})
 	n.media = media.New(media.Config{Server: n.janus, Settings: media.Settings(wanted.MediaLimits), Log: n.log.Logger, Metrics: n.metrics})
 	return n.media
-}
-
-func (n *node) joinCluster() (link mesh.Cluster, err error) {
-	wanted := n.settings.Cluster
-	options := cluster.Config{
-		Name: wanted.Name, NATS: cluster.NATS(wanted.NATS), Redis: cluster.Redis(wanted.Redis), Lease: wanted.Lease,
-		Retention: max(2*time.Minute, n.settings.Limits.ResumeWindow+time.Minute), Log: n.log.Logger,
-	}
-	switch {
-	case wanted.Redis.URL != "":
-		logging.Disable() // go-redis would repeat, unstructured, what the cluster logs
-		if n.cluster, err = cluster.New(options); err == nil {
-			link, n.bus = n.cluster.Link(), n.cluster
-		}
-	case len(wanted.NATS.URLs) > 0:
-		n.log.Info("running as one node: a cluster needs [redis] url besides NATS")
-		n.bus, err = cluster.WatchAlone(options)
-	}
-	if err != nil {
-		return nil, &config.Problem{Where: wanted.Where, What: err.Error(), Cure: "see docs/cluster.md for the forms that it can take"}
-	}
-	return link, nil
-}
-
-func (n *node) busStatus() (cluster.BusStatus, bool) {
-	if n.bus == nil {
-		return cluster.BusStatus{}, false
-	}
-	return n.bus.Bus()
 }
 
 func (n *node) serveReady(w http.ResponseWriter, r *http.Request) {
@@ -197,30 +141,6 @@ func (n *node) serveReady(w http.ResponseWriter, r *http.Request) {
 		}
 	}
 	fmt.Fprintln(w, "ok")
-}
-
-func backendConfig(settings *config.Config) backend.Config {
-	wanted := settings.Backends
-	result := backend.Config{Timeout: wanted.Timeout, ConnectionsPerHost: wanted.ConnectionsPerHost, SkipVerify: wanted.SkipVerify, RootCAs: settings.RootCAs}
-	for _, b := range wanted.List {
-		result.Backends = append(result.Backends, backend.Backend{
-			ID: b.ID, URLs: b.URLs, AnyURL: b.AnyURL, Secret: b.Secret, SessionLimit: b.SessionLimit,
-			Bandwidth: signaling.Bandwidth{MaxStreamBitrate: b.MaxStreamBitrate, MaxScreenBitrate: b.MaxScreenBitrate},
-		})
-	}
-	return result
-}
-
-// backendConfig adds the built-in backend to those in settings.
-func (n *node) backendConfig(settings *config.Config) backend.Config {
-	all := backendConfig(settings)
-	if n.builtin != nil {
-		own := n.builtin.backend
-		// Alone and unnamed, it answers to whatever name a client reached it by. No such URL is ever fetched.
-		own.AnyURL = n.settings.Builtin.URL == nil && len(all.Backends) == 0
-		all.Backends = append(all.Backends, own)
-	}
-	return all
 }
 
 func (n *node) close(ctx context.Context) error {

@@ -9,11 +9,10 @@ import (
 	"sync/atomic"
 	"time"
 
-	"switchboard/internal/metrics"
-
 	"switchboard/hub"
 	"switchboard/internal/clock"
 	"switchboard/internal/logs"
+	"switchboard/internal/metrics"
 	"switchboard/signaling"
 )
 

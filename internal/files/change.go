@@ -30,7 +30,7 @@ func (t *Tx) Place(top *Item, names []string) (Place, error) {
 		return Place{}, Refuse(http.StatusConflict, "The folder for this does not exist.")
 	}
 	name := names[len(names)-1]
-	return Place{folder, name, t.Child(folder, name)}, nil
+	return Place{folder, name, t.child(folder, name)}, nil
 }
 
 // Require refuses unless the viewer has a right.

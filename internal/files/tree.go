@@ -72,8 +72,8 @@ func (i *Item) child(n *Node) *Item {
 	return &Item{Node: n, Path: path.Join(i.Path, n.Name), Allowed: i.Allowed, Viewer: i.Viewer, Foreign: i.Foreign}
 }
 
-// Child returns what a folder has under name, or nil.
-func (t *Tx) Child(folder *Item, name string) *Item {
+// child returns what a folder has under name, or nil.
+func (t *Tx) child(folder *Item, name string) *Item {
 	if folder.Remote != nil {
 		within := folder.child(&Node{Name: name})
 		within.Remote, within.RemotePath = folder.Remote, path.Join(folder.RemotePath, name)
@@ -94,7 +94,7 @@ func (t *Tx) Child(folder *Item, name string) *Item {
 func (t *Tx) Walk(item *Item, names []string) *Item {
 	for _, name := range names {
 		if item != nil {
-			item = t.Child(item, name)
+			item = t.child(item, name)
 		}
 	}
 	return item

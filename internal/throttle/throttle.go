@@ -10,10 +10,9 @@ import (
 	"sync"
 	"time"
 
-	"switchboard/internal/metrics"
-
 	"switchboard/internal/clientaddr"
 	"switchboard/internal/clock"
+	"switchboard/internal/metrics"
 )
 
 const (

@@ -42,11 +42,8 @@ func (c *call) asAttachment(name string) {
 }
 
 func (c *call) download() error {
-	var item *files.Item
-	if err := c.Files.Read(c.r.Context(), func(t *files.Tx) (err error) {
-		item, err = c.item(t)
-		return err
-	}); err != nil {
+	item, err := c.readItem()
+	if err != nil {
 		return err
 	}
 	if item.Remote != nil {

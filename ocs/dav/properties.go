@@ -107,11 +107,8 @@ func (c *call) findProperties() error {
 	if err != nil {
 		return err
 	}
-	var item *files.Item
-	if err := c.Files.Read(c.r.Context(), func(t *files.Tx) (err error) {
-		item, err = c.item(t)
-		return err
-	}); err != nil {
+	item, err := c.readItem()
+	if err != nil {
 		return err
 	}
 	l := &listing{call: c, wanted: request.find("prop").elements(), namesOnly: request.find("propname") != nil}

@@ -11,11 +11,10 @@ import (
 	"net/http"
 	"sync"
 
-	"switchboard/internal/metrics"
-
 	"switchboard/internal/clock"
 	"switchboard/internal/database"
 	"switchboard/internal/logs"
+	"switchboard/internal/metrics"
 	"switchboard/internal/netguard"
 	"switchboard/ocs"
 )

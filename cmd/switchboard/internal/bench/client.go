@@ -104,30 +104,36 @@ func (c *client) read() {
 	}
 }
 
-// count takes nothing twice, so that a repeat cannot make up for a loss. A message out of order counts as lost.
+// count takes nothing twice, so that a repeat cannot make up for a loss.
 func (c *client) count(frame []byte) {
 	l, start := c.load, frame[:min(len(frame), 8<<10)]
-	if _, rest, ok := bytes.Cut(start, []byte(messageMark)); ok {
-		var seat, number, sentAt int64
-		if readNumbers(rest, &seat, &number, &sentAt); number <= c.heard[seat] {
-			return
-		}
-		c.heard[seat] = number
-		l.delays.add(time.Since(l.started) - time.Duration(sentAt))
-		if c.onMessage != nil {
-			c.onMessage(c)
-		}
-		l.delivered.Add(1)
-	} else if bytes.Contains(start, []byte(callerMark)) {
+	switch _, numbers, isMessage := bytes.Cut(start, []byte(messageMark)); {
+	case isMessage:
+		c.countMessage(numbers)
+	case bytes.Contains(start, []byte(callerMark)):
 		if !c.listed && bytes.Count(frame, []byte(callerMark)) == l.roomSize {
 			c.listed = true
 			l.fullLists.Add(1)
 		}
-	} else if bytes.Contains(start, []byte(memberMark)) {
+	case bytes.Contains(start, []byte(memberMark)):
 		c.countMembers(frame)
-	} else if bytes.Contains(start, []byte(`"error"`)) {
+	case bytes.Contains(start, []byte(`"error"`)):
 		l.refusals.Add(1)
 	}
+}
+
+// countMessage leaves one that comes out of order among the lost.
+func (c *client) countMessage(numbers []byte) {
+	var seat, number, sentAt int64
+	if readNumbers(numbers, &seat, &number, &sentAt); number <= c.heard[seat] {
+		return
+	}
+	c.heard[seat] = number
+	c.load.delays.add(time.Since(c.load.started) - time.Duration(sentAt))
+	if c.onMessage != nil {
+		c.onMessage(c)
+	}
+	c.load.delivered.Add(1)
 }
 
 func (c *client) countMembers(frame []byte) {

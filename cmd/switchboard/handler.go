@@ -4,8 +4,24 @@ import (
 	"net/http"
 	"strings"
 
+	"switchboard/cmd/switchboard/internal/status"
+	"switchboard/internal/clientaddr"
 	"switchboard/internal/incoming"
 )
+
+// handler puts each client's address in its proxy's place, so that no part needs to know of proxies, or of a reload.
+func (n *node) handler() http.Handler {
+	routes := withinBudget(n.hub.Limits().IncomingBytes, n.routes)
+	return belowPath(publicPath(n.settings.Builtin), http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		proxies := *n.proxies.Load()
+		if r.URL.Path == status.ProbePath {
+			status.ServeProbe(w, r, proxies)
+			return
+		}
+		r.RemoteAddr = clientaddr.Of(r, proxies).String()
+		routes.ServeHTTP(w, r)
+	}))
+}
 
 // withinBudget bounds the memory of all request bodies that have begun to arrive.
 func withinBudget(limit int, next http.Handler) http.Handler {

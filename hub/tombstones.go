@@ -1,0 +1,53 @@
+package hub
+
+import (
+	"sync"
+	"time"
+)
+
+// Longer than a silent node is waited for.
+const tombstoneLifetime = 5 * time.Minute
+
+// tombstones keep a late record from bringing an ended session back.
+type tombstones struct {
+	mu    sync.Mutex
+	byID  map[string]*record
+	queue []tombstone
+}
+
+type tombstone struct {
+	*record
+	at time.Time
+}
+
+func (t *tombstones) add(rec *record, now time.Time) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for len(t.queue) > 0 && now.Sub(t.queue[0].at) > tombstoneLifetime {
+		delete(t.byID, t.queue[0].ID)
+		t.queue[0], t.queue = tombstone{}, t.queue[1:]
+	}
+	if t.byID == nil {
+		t.byID = map[string]*record{}
+	}
+	t.byID[rec.ID], t.queue = rec, append(t.queue, tombstone{rec, now})
+}
+
+func (t *tombstones) cover(rec *record) bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	tomb := t.byID[rec.ID]
+	return tomb != nil && (tomb.isFinal() || tomb.Epoch >= rec.Epoch)
+}
+
+// forNewcomer returns those that an earlier owner may not have heard of, or a crashed one not have saved.
+func (t *tombstones) forNewcomer(now time.Time) (records []*record) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for _, tomb := range t.queue {
+		if tomb.Epoch > 0 || now.Sub(tomb.at) < time.Minute {
+			records = append(records, tomb.record)
+		}
+	}
+	return records
+}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -215,6 +216,11 @@ func TestFederationRoundsLeaveNothingBehind(t *testing.T) {
 	for i := range users {
 		visitors, hosts = append(visitors, w.login(fmt.Sprint("visitor", i))), append(hosts, far.login(fmt.Sprint("host", i)))
 		far.join(hosts[i], fmt.Sprint("room", i), fmt.Sprint("nc-host", i))
+	}
+	for _, c := range slices.Concat(visitors, hosts) {
+		for range 4 { // a link changes its goroutine after each of its first frames
+			c.Sync()
+		}
 	}
 	before := goleak.IgnoreCurrent()
 	for round := range rounds {

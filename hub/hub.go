@@ -99,6 +99,7 @@ func New(config Config) (*Hub, error) {
 	if config.Cluster != nil {
 		h.cluster = newReplicator(h, config.Cluster)
 		config.Cluster.Start(h.cluster)
+		go clock.Every(h.ctx, h.clock, tombstoneLifetime/10, func() { h.cluster.tombs.expire(h.clock.Now()) })
 	}
 	return h, nil
 }

@@ -1,6 +1,7 @@
 package hub
 
 import (
+	"bytes"
 	"cmp"
 	"crypto/sha256"
 	"fmt"
@@ -109,7 +110,7 @@ func (s *session) record() *record {
 	if v := s.virtual; v != nil {
 		rec.Virtual = &virtualRecord{v.owner.id, v.name, v.actor}
 	} else {
-		rec.ResumeKey = s.resumeKey[:]
+		rec.ResumeKey = bytes.Clone(s.resumeKey[:]) // or its tombstone would keep the whole session
 	}
 	if s.ended {
 		return rec

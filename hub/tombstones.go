@@ -23,14 +23,24 @@ type tombstone struct {
 func (t *tombstones) add(rec *record, now time.Time) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for len(t.queue) > 0 && now.Sub(t.queue[0].at) > tombstoneLifetime {
-		delete(t.byID, t.queue[0].ID)
-		t.queue[0], t.queue = tombstone{}, t.queue[1:]
-	}
 	if t.byID == nil {
 		t.byID = map[string]*record{}
 	}
 	t.byID[rec.ID], t.queue = rec, append(t.queue, tombstone{rec, now})
+}
+
+func (t *tombstones) expire(now time.Time) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for len(t.queue) > 0 && now.Sub(t.queue[0].at) > tombstoneLifetime {
+		if oldest := t.queue[0].record; t.byID[oldest.ID] == oldest {
+			delete(t.byID, oldest.ID)
+		}
+		t.queue[0], t.queue = tombstone{}, t.queue[1:]
+	}
+	if len(t.queue) == 0 {
+		t.byID, t.queue = nil, nil // an emptied map would keep its size
+	}
 }
 
 func (t *tombstones) cover(rec *record) bool {

@@ -81,7 +81,7 @@ func soak(t *testing.T, cloud *Cloud, addresses ...string) {
 			HasText(t, get(address, "/metrics"), name+"{")
 		}
 		loaded := footprintOf(address)
-		after, deadline := loaded, time.Now().Add(6*time.Minute)
+		after, deadline := loaded, time.Now().Add(8*time.Minute) // a cluster remembers ended sessions for five
 		for ; (!after.isBackAt(before[i]) || metric(address, "signaling_hub_sessions")+metric(address, "switchboard_outbox_bytes") > 0) && time.Now().Before(deadline); after = footprintOf(address) {
 			time.Sleep(5 * time.Second)
 			cloud.CloseClientConnections()

@@ -2,13 +2,17 @@ package backend
 
 import (
 	"cmp"
+	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"net"
 	"net/http"
 	"slices"
 	"sync/atomic"
 	"time"
+
+	"switchboard/internal/socket"
 )
 
 // table is a Config, ready for look-ups. It is never changed, but replaced.
@@ -81,8 +85,13 @@ func (r *Registry) add(t *table, b *Backend) error {
 }
 
 func newClient(config Config) *http.Client {
+	buffers := new(socket.Buffers)
 	return &http.Client{
 		Transport: &http.Transport{
+			DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
+				conn, err := new(net.Dialer).DialContext(ctx, network, address)
+				return buffers.Wrap(conn), err
+			},
 			Proxy:               http.ProxyFromEnvironment,
 			TLSClientConfig:     &tls.Config{InsecureSkipVerify: config.SkipVerify, RootCAs: config.RootCAs}, //nolint:gosec // the operator's choice
 			MaxIdleConnsPerHost: config.ConnectionsPerHost,

@@ -164,6 +164,16 @@ func (c *Conn) Confirm(count uint64) {
 	}
 }
 
+// ConfirmWithin is how many bytes the transport may send before it asks the client to confirm them.
+// Asking costs time, and not asking memory.
+func (c *Conn) ConfirmWithin() int {
+	const least, most = 128 << 10, 1 << 20
+	if b := &c.hub.budget; b.used.Load() > b.limit/16 {
+		return least
+	}
+	return min(max(c.hub.limits.OutboxBytes/16, least), most)
+}
+
 // Closed says that the connection is gone. Its session stays resumable.
 // healthy means that, as far as the transport knows, all it took has arrived.
 // Only the first call counts.

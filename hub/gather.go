@@ -11,7 +11,7 @@ const (
 	// A busy room gathers for minGather, plus a share for each member and for
 	// each megabyte that its last announcement came to.
 	minGather         = 50 * time.Millisecond
-	gatherPerMember   = 50 * time.Microsecond
+	gatherPerMember   = 100 * time.Microsecond
 	gatherPerMegabyte = 2 * time.Millisecond
 	maxGather         = time.Second
 

@@ -6,6 +6,8 @@ import (
 	"net"
 
 	"github.com/gorilla/websocket"
+
+	"switchboard/internal/socket"
 )
 
 const (
@@ -65,7 +67,7 @@ func (b *batch) addHeader(opcode byte, length int) {
 // writeTo sends the batch, if it holds anything, and empties it.
 func (b *batch) writeTo(w io.Writer) (err error) {
 	if len(b.vector) > 0 {
-		if plain, ok := w.(*plainSocket); ok {
+		if plain, ok := w.(*socket.Socket); ok {
 			w = plain.Conn // which takes a vector in one call
 		}
 		b.vector = append(b.vector, b.buffer[b.cut:])

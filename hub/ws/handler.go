@@ -5,7 +5,9 @@
 package ws
 
 import (
+	"bufio"
 	"log/slog"
+	"net"
 	"net/http"
 	"net/netip"
 	"sync"
@@ -18,6 +20,7 @@ import (
 	"switchboard/internal/clock"
 	"switchboard/internal/incoming"
 	"switchboard/internal/logs"
+	"switchboard/internal/socket"
 )
 
 // Config is how a handler sees its clients.
@@ -34,7 +37,7 @@ type handler struct {
 	arriving incoming.Budget
 	queued   atomic.Int64 // writers that have not started, or pause
 	// Buffers are borrowed for one message or one write, so an idle link holds none.
-	chunks   sync.Pool // of *chunk
+	chunks   socket.Buffers
 	messages sync.Pool // of *bytes.Buffer
 	batches  sync.Pool // of *batch
 }
@@ -58,17 +61,17 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, "This route takes WebSocket connections only; "+cure+".", http.StatusBadRequest)
 		return
 	}
-	socket, err := h.upgrader.Upgrade(upgrading{w, &h.chunks}, r, w.Header())
+	upgraded, err := h.upgrader.Upgrade(upgrading{w, &h.chunks}, r, w.Header())
 	if err != nil {
 		return // Upgrade has answered
 	}
-	l := newLink(h, socket.NetConn())
+	l := newLink(h, upgraded.NetConn())
 	l.start(h.hub.Connect(l, addr))
 	// gorilla's own handlers would write past the writer.
-	socket.SetCloseHandler(func(int, string) error { return nil })
-	socket.SetPingHandler(l.onPing)
-	socket.SetPongHandler(l.onPong)
-	go l.read(socket, openingMessages) // returning frees net/http's buffers and its grown stack
+	upgraded.SetCloseHandler(func(int, string) error { return nil })
+	upgraded.SetPingHandler(l.onPing)
+	upgraded.SetPongHandler(l.onPong)
+	go l.read(upgraded, openingMessages) // returning frees net/http's buffers and its grown stack
 }
 
 func borrow[T any](pool *sync.Pool) *T {
@@ -76,4 +79,15 @@ func borrow[T any](pool *sync.Pool) *T {
 		return pooled
 	}
 	return new(T)
+}
+
+// upgrading puts a socket.Socket between the connection and gorilla.
+type upgrading struct {
+	http.ResponseWriter
+	buffers *socket.Buffers
+}
+
+func (u upgrading) Hijack() (net.Conn, *bufio.ReadWriter, error) {
+	conn, buffered, err := http.NewResponseController(u.ResponseWriter).Hijack()
+	return u.buffers.Wrap(conn), buffered, err
 }

@@ -11,7 +11,6 @@ import (
 const (
 	pingWithFrames = 1500 * time.Millisecond // since the last ping: add one to the next write
 	pingAlone      = 2 * time.Second         // since the last ping: send one if frames are unconfirmed
-	pingEveryBytes = 128 << 10               // keeps a busy outbox small
 	keepAlive      = 25 * time.Second
 
 	suspectAfter = time.Second // a link that closes with a ping this old had gone silent
@@ -50,7 +49,7 @@ func (l *link) addPing(b *batch, frames, bytes int) {
 	p.written += uint64(frames)
 	p.bytesSince += bytes
 	now := l.handler.config.Clock.Now()
-	if since := now.Sub(p.last); !p.due && since < pingWithFrames && p.bytesSince < pingEveryBytes {
+	if since := now.Sub(p.last); !p.due && since < pingWithFrames && p.bytesSince < l.conn.ConfirmWithin() {
 		if !p.watching {
 			p.watching = true
 			l.timer.Reset(pingAlone - since)

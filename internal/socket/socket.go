@@ -1,19 +1,21 @@
-package ws
+// Package socket makes a connection cheap for small messages.
+package socket
 
 import (
-	"bufio"
 	"io"
 	"net"
-	"net/http"
 	"sync"
 	"syscall"
 )
 
 type chunk [16 << 10]byte
 
-// plainSocket is a connection without TLS, made cheap for small frames. It reads through a buffer
-// that it borrows only while there is something to read, so an idle link holds none.
-type plainSocket struct {
+// Buffers are shared by sockets. The zero value is ready.
+type Buffers struct{ chunks sync.Pool }
+
+// Socket reads through a buffer that it borrows only while there is something to read, so an
+// idle one holds none. One goroutine may read while another writes.
+type Socket struct {
 	net.Conn
 	raw    syscall.RawConn
 	chunks *sync.Pool
@@ -29,13 +31,22 @@ type plainSocket struct {
 	unwritten []byte
 }
 
-func newPlainSocket(conn net.Conn, raw syscall.RawConn, chunks *sync.Pool) *plainSocket {
-	s := &plainSocket{Conn: conn, raw: raw, chunks: chunks}
+// Wrap returns a Socket, or conn itself if that is none of the system's, as with TLS.
+func (b *Buffers) Wrap(conn net.Conn) net.Conn {
+	system, ok := conn.(syscall.Conn)
+	if !ok {
+		return conn
+	}
+	raw, err := system.SyscallConn()
+	if err != nil {
+		return conn
+	}
+	s := &Socket{Conn: conn, raw: raw, chunks: &b.chunks}
 	s.tryRead, s.tryWrite = s.readOnce, s.writeOnce // else each call would allocate them
 	return s
 }
 
-func (s *plainSocket) Read(p []byte) (int, error) {
+func (s *Socket) Read(p []byte) (int, error) {
 	if len(s.unread) == 0 && s.err == nil {
 		if err := s.raw.Read(s.tryRead); err != nil {
 			return 0, err
@@ -48,8 +59,10 @@ func (s *plainSocket) Read(p []byte) (int, error) {
 	return n, s.err
 }
 
-func (s *plainSocket) readOnce(fd uintptr) (done bool) {
-	s.chunk = borrow[chunk](s.chunks)
+func (s *Socket) readOnce(fd uintptr) (done bool) {
+	if s.chunk, _ = s.chunks.Get().(*chunk); s.chunk == nil {
+		s.chunk = new(chunk)
+	}
 	n, errno := quickRead(fd, s.chunk[:])
 	for errno == syscall.EINTR {
 		n, errno = quickRead(fd, s.chunk[:])
@@ -68,7 +81,7 @@ func (s *plainSocket) readOnce(fd uintptr) (done bool) {
 	return true
 }
 
-func (s *plainSocket) release() {
+func (s *Socket) release() {
 	if s.chunk != nil {
 		s.chunks.Put(s.chunk)
 		s.chunk, s.unread = nil, nil
@@ -76,7 +89,7 @@ func (s *plainSocket) release() {
 }
 
 // Write leaves to package net what is large, or does not go out at once.
-func (s *plainSocket) Write(p []byte) (n int, err error) {
+func (s *Socket) Write(p []byte) (n int, err error) {
 	if s.unwritten = p; len(p) > 0 && len(p) <= len(chunk{}) {
 		err = s.raw.Write(s.tryWrite)
 	}
@@ -87,25 +100,9 @@ func (s *plainSocket) Write(p []byte) (n int, err error) {
 	return len(p) - len(rest) + n, err
 }
 
-func (s *plainSocket) writeOnce(fd uintptr) (done bool) {
+func (s *Socket) writeOnce(fd uintptr) (done bool) {
 	if n, errno := quickWrite(fd, s.unwritten); errno == 0 { // else the ordinary write waits, or fails too
 		s.unwritten = s.unwritten[n:]
 	}
 	return true
-}
-
-// upgrading puts a plainSocket between the connection and gorilla.
-type upgrading struct {
-	http.ResponseWriter
-	chunks *sync.Pool
-}
-
-func (u upgrading) Hijack() (net.Conn, *bufio.ReadWriter, error) {
-	conn, buffers, err := http.NewResponseController(u.ResponseWriter).Hijack()
-	if plain, ok := conn.(syscall.Conn); ok {
-		if raw, err := plain.SyscallConn(); err == nil {
-			conn = newPlainSocket(conn, raw, u.chunks)
-		}
-	}
-	return conn, buffers, err
 }

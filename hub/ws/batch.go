@@ -1,6 +1,7 @@
 package ws
 
 import (
+	"bufio"
 	"encoding/binary"
 	"io"
 	"net"
@@ -67,16 +68,23 @@ func (b *batch) addHeader(opcode byte, length int) {
 // writeTo sends the batch, if it holds anything, and empties it.
 func (b *batch) writeTo(w io.Writer) (err error) {
 	if len(b.vector) > 0 {
-		if plain, ok := w.(*socket.Socket); ok {
-			w = plain.Conn // which takes a vector in one call
-		}
 		b.vector = append(b.vector, b.buffer[b.cut:])
-		unwritten := b.vector
-		_, err = unwritten.WriteTo(w)
+		err = writeVector(w, b.vector)
 		clear(b.vector)
 	} else if len(b.buffer) > 0 {
 		_, err = w.Write(b.buffer)
 	}
 	b.buffer, b.cut, b.vector = b.buffer[:0], 0, b.vector[:0]
 	return err
+}
+
+func writeVector(w io.Writer, vector net.Buffers) error {
+	if plain, ok := w.(*socket.Socket); ok {
+		_, err := vector.WriteTo(plain.Conn) // which takes it in one call
+		return err
+	}
+	// TLS would make a record and a system call of each entry.
+	whole := bufio.NewWriterSize(w, maxBufferBytes)
+	_, _ = vector.WriteTo(whole) // Flush repeats the error
+	return whole.Flush()
 }

@@ -97,7 +97,7 @@ func burst(l *load) figures {
 	measured := l.traffic(func() {
 		l.paced("sending", 2000, 0, func(int) { l.clients[0].say(toRoom, reaction, l.roomSize-1) })
 	})
-	measured.withoutCost() // too brief for the system's clock of CPU time
+	measured.withoutCost() // too brief for a steady figure
 	return measured
 }
 

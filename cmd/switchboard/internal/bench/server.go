@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/prometheus/procfs"
+	"golang.org/x/sys/unix"
 )
 
 // Server is a program to start anew for each run, or else one that runs already.
@@ -107,5 +108,10 @@ func (r *running) usage() (cpu time.Duration, residentBytes int) {
 		return 0, 0
 	}
 	stat, _ := process.Stat()
-	return time.Duration(stat.CPUTime() * float64(time.Second)), stat.ResidentMemory()
+	cpu = time.Duration(stat.CPUTime() * float64(time.Second))
+	// That moves in steps of 10 ms. The process's own clock, named as clock_getcpuclockid(3) does, is finer.
+	if now := new(unix.Timespec); unix.ClockGettime(int32(^r.pid<<3|2), now) == nil { //nolint:gosec // a pid has at most 22 bits
+		cpu = time.Duration(now.Nano())
+	}
+	return cpu, stat.ResidentMemory()
 }

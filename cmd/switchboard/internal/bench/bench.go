@@ -10,6 +10,8 @@ import (
 	"time"
 )
 
+var errInterrupted = errors.New("it was interrupted")
+
 // Plan is what to run.
 type Plan struct {
 	Servers   []Server
@@ -72,13 +74,15 @@ func (p Plan) runOnce(ctx context.Context, server Server, scenario Scenario, cli
 	ctx, cancel := context.WithTimeoutCause(ctx, p.Timeout, fmt.Errorf("it was not done within %v; see -timeout", p.Timeout))
 	defer cancel()
 	l, err := newLoad(ctx, p, server, clients, scenario.roomSize(clients))
-	if err != nil {
+	if errors.Is(err, context.Canceled) {
+		return nil, errInterrupted
+	} else if err != nil {
 		return nil, err
 	}
 	defer l.close()
 	measured := scenario.run(l)
 	if err := context.Cause(l.ctx); errors.Is(err, context.Canceled) {
-		return nil, errors.New("it was interrupted")
+		return nil, errInterrupted
 	} else if err != nil {
 		return nil, err
 	}

@@ -1,6 +1,8 @@
 package bench
 
 import (
+	"context"
+	"io"
 	"os"
 	"testing"
 	"time"
@@ -14,4 +16,19 @@ func TestLittleCPUTimeIsSeen(t *testing.T) {
 		}
 	}
 	t.Error("CPU time is counted in whole ticks")
+}
+
+func smallPlan(server Server) Plan {
+	return Plan{
+		Servers: []Server{server}, Scenarios: Scenarios()[:1], Clients: 2, Rounds: 1,
+		Duration: time.Millisecond, Timeout: time.Minute, Progress: &Progress{Out: io.Discard},
+	}
+}
+
+func TestInterruptionBeforeAServerStarts(t *testing.T) {
+	ctx, cancel := context.WithCancel(t.Context())
+	cancel()
+	if problem := Run(ctx, smallPlan(Server{Program: "true"}))[0].Problem; problem != "it was interrupted" {
+		t.Error(problem)
+	}
 }

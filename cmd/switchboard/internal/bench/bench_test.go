@@ -3,7 +3,10 @@ package bench
 import (
 	"context"
 	"io"
+	"net/http"
+	"net/http/httptest"
 	"os"
+	"strings"
 	"testing"
 	"time"
 )
@@ -30,5 +33,18 @@ func TestInterruptionBeforeAServerStarts(t *testing.T) {
 	cancel()
 	if problem := Run(ctx, smallPlan(Server{Program: "true"}))[0].Problem; problem != "it was interrupted" {
 		t.Error(problem)
+	}
+}
+
+func TestWrongURLIsExplained(t *testing.T) {
+	server := httptest.NewServer(http.NotFoundHandler())
+	defer server.Close()
+	for url, want := range map[string]string{
+		server.URL + "/wrong":                        "/wrong/spreed: the answer is status 404",
+		"https://" + server.Listener.Addr().String(): "begin -url with http://",
+	} {
+		if problem := Run(t.Context(), smallPlan(Server{URL: url}))[0].Problem; !strings.Contains(problem, want) {
+			t.Errorf("%s: %s", url, problem)
+		}
 	}
 }

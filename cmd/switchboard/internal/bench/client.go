@@ -52,8 +52,8 @@ func (c *client) roomSessionID() string {
 
 func (c *client) logIn() (err error) {
 	l := c.load
-	if c.socket, _, err = l.dialer.DialContext(l.ctx, "ws"+strings.TrimPrefix(l.server.url, "http")+"/spreed", nil); err != nil { //nolint:bodyclose // the dialer does
-		return fmt.Errorf("client %d cannot connect: %w", c.index+1, err)
+	if c.socket, err = l.dial(); err != nil {
+		return fmt.Errorf("client %d %w", c.index+1, err)
 	}
 	l.closeAtEnd(c.socket)
 	c.write(fmt.Appendf(nil, `{"id":"hello","type":"hello","hello":{"version":"1.0","auth":{"url":%q,"params":{"userid":%q,"ticket":"none"}}}}`,

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"context"
 	"crypto/rand"
+	"crypto/tls"
+	"errors"
 	"fmt"
 	"io"
 	"strings"
@@ -62,6 +64,19 @@ func newLoad(ctx context.Context, plan Plan, server Server, clients, roomSize in
 }
 
 func (l *load) running() bool { return l.ctx.Err() == nil }
+
+func (l *load) dial() (*websocket.Conn, error) {
+	url := "ws" + strings.TrimPrefix(l.server.url, "http") + "/spreed"
+	socket, response, err := l.dialer.DialContext(l.ctx, url, nil) //nolint:bodyclose // the dialer does
+	if err == nil {
+		return socket, nil
+	} else if _, isPlain := errors.AsType[tls.RecordHeaderError](err); isPlain {
+		err = errors.New("the server does not speak TLS; begin -url with http://")
+	} else if response != nil {
+		err = fmt.Errorf("the answer is status %d, and no WebSocket", response.StatusCode)
+	}
+	return nil, fmt.Errorf("cannot connect to %s: %w", url, err)
+}
 
 func (l *load) closeAtEnd(socket io.Closer) { context.AfterFunc(l.ctx, func() { _ = socket.Close() }) }
 

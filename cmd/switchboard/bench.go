@@ -72,7 +72,7 @@ func runBench(ctx context.Context, args []string, stdout, stderr io.Writer) erro
 	if file, ok := stderr.(*os.File); ok {
 		plan.Progress.Live = term.IsTerminal(int(file.Fd()))
 	}
-	ctx, stop := signal.NotifyContext(ctx, syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
+	ctx, stop := signal.NotifyContext(ctx, syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGQUIT)
 	defer stop()
 	results := bench.Run(ctx, plan)
 	if plan.Progress.End(); *asJSON {

@@ -6,7 +6,9 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"os"
+	"path/filepath"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 )
@@ -46,5 +48,28 @@ func TestWrongURLIsExplained(t *testing.T) {
 		if problem := Run(t.Context(), smallPlan(Server{URL: url}))[0].Problem; !strings.Contains(problem, want) {
 			t.Errorf("%s: %s", url, problem)
 		}
+	}
+}
+
+func TestAScriptsServerIsStopped(t *testing.T) {
+	script := filepath.Join(t.TempDir(), "script")
+	if err := syscall.Mkfifo(script+".alive", 0o600); err != nil {
+		t.Fatal(err)
+	} else if err := os.WriteFile(script, []byte("#!/bin/sh\n(sleep 5; echo survived) >\"$0.alive\" &\nwait"), 0o700); err != nil {
+		t.Fatal(err)
+	}
+	ctx, cancel := context.WithCancel(t.Context())
+	said := make(chan []byte, 1)
+	go func() {
+		alive, _ := os.Open(script + ".alive") // returns once the script's child runs
+		defer alive.Close()
+		cancel()
+		text, _ := io.ReadAll(alive)
+		said <- text
+	}()
+	if problem := Run(ctx, smallPlan(Server{Program: script}))[0].Problem; ctx.Err() == nil {
+		t.Fatal(problem)
+	} else if text := <-said; len(text) > 0 {
+		t.Errorf("the child has %s", text)
 	}
 }

@@ -12,6 +12,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/prometheus/procfs"
@@ -67,6 +68,9 @@ func (s Server) start(ctx context.Context, b *backend, failed context.CancelCaus
 	var output lastWords
 	cmd := exec.CommandContext(ctx, s.Program, "-config", "server.conf") //nolint:gosec // the operator names it
 	cmd.Dir, cmd.Stdout, cmd.Stderr, cmd.WaitDelay = folder, &output, &output, time.Second
+	// A group of its own, since the program may be a script that starts the server.
+	cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
+	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }
 	// They could tie it to a real cluster or database.
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(pair string) bool { return strings.HasPrefix(pair, "SWITCHBOARD_") })
 	err = os.WriteFile(filepath.Join(folder, "server.conf"), fmt.Appendf(nil, settings, address, (rand.Text() + rand.Text())[:32], b.url, b.secret), 0o600)
@@ -89,7 +93,7 @@ func (s Server) start(ctx context.Context, b *backend, failed context.CancelCaus
 		}
 		time.Sleep(10 * time.Millisecond)
 	}
-	return &running{"http://" + address, cmd.Process.Pid, func() { _ = cmd.Process.Kill(); <-exited }}, nil
+	return &running{"http://" + address, cmd.Process.Pid, func() { _ = cmd.Cancel(); <-exited }}, nil
 }
 
 // lastWords keeps the end of a program's output.

@@ -73,3 +73,9 @@ func TestAScriptsServerIsStopped(t *testing.T) {
 		t.Errorf("the child has %s", text)
 	}
 }
+
+func TestMedianOfTwoRounds(t *testing.T) {
+	if got := summarise([]figures{{cpuInAll: 30, lost: 1}, {cpuInAll: 10, lost: 2}}); got[cpuInAll] != 20 || got[lost] != 3 {
+		t.Error(got)
+	}
+}

@@ -47,7 +47,7 @@ func summarise(rounds []figures) figures {
 	}
 	for name, all := range values {
 		if slices.Sort(all); !slices.Contains(faults, name) {
-			summary[name] = math.Round(all[len(all)/2]*1000) / 1000
+			summary[name] = math.Round((all[(len(all)-1)/2]+all[len(all)/2])/2*1000) / 1000
 		}
 	}
 	return summary

@@ -11,6 +11,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/gorilla/websocket"
 )
 
 func TestLittleCPUTimeIsSeen(t *testing.T) {
@@ -77,5 +79,26 @@ func TestAScriptsServerIsStopped(t *testing.T) {
 func TestMedianOfTwoRounds(t *testing.T) {
 	if got := summarise([]figures{{cpuInAll: 30, lost: 1}, {cpuInAll: 10, lost: 2}}); got[cpuInAll] != 20 || got[lost] != 3 {
 		t.Error(got)
+	}
+}
+
+func TestMissingRostersCountAsLost(t *testing.T) {
+	t.Parallel()
+	mute := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		socket, err := new(websocket.Upgrader).Upgrade(w, r, nil)
+		if err != nil {
+			return
+		}
+		defer socket.Close()
+		_ = socket.WriteMessage(websocket.TextMessage, []byte(`{"type":"hello","hello":{}}`))
+		for frame := []byte(nil); err == nil && !strings.Contains(string(frame), `"bye"`); {
+			_, frame, err = socket.ReadMessage()
+		}
+	}))
+	defer mute.Close()
+	plan := smallPlan(Server{URL: mute.URL})
+	plan.Scenarios = []Scenario{{run: func(l *load) figures { return l.traffic(func() {}) }}}
+	if result := Run(t.Context(), plan)[0]; result.Figures[lost] != 4 {
+		t.Error(result)
 	}
 }

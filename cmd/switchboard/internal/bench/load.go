@@ -167,13 +167,13 @@ func (l *load) cost(work func()) (cpu, wall time.Duration) {
 func (l *load) traffic(send func()) figures {
 	var missing float64
 	l.logIn()
-	l.join()
+	unmet := l.join()
 	cpu, _ := l.cost(func() {
 		send()
 		missing = l.await("waiting for the last messages", &l.delivered, l.expected.Load())
 	})
 	return figures{
-		cpuPerDelivery: microsecondsEach(cpu, l.delivered.Load()), lost: missing,
+		cpuPerDelivery: microsecondsEach(cpu, l.delivered.Load()), lost: unmet + missing,
 		medianDelay: l.delays.quantile(0.5), tailDelay: l.delays.quantile(0.99),
 	}
 }

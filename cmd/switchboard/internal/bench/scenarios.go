@@ -113,7 +113,7 @@ func call(l *load) figures {
 	var missing float64
 	var callers []string
 	l.logIn()
-	l.join()
+	unmet := l.join()
 	cpu, wall := l.cost(func() {
 		l.paced("calling", len(l.clients), 10*time.Millisecond, func(i int) {
 			c := l.clients[i]
@@ -126,7 +126,7 @@ func call(l *load) figures {
 		})
 		missing = l.await("waiting for the last list", &l.fullLists, int64(len(l.clients)))
 	})
-	return figures{cpuInAll: milliseconds(cpu), untilDone: milliseconds(wall), lost: missing}
+	return figures{cpuInAll: milliseconds(cpu), untilDone: milliseconds(wall), lost: unmet + missing}
 }
 
 func idle(l *load) figures {

@@ -461,10 +461,7 @@ func TestOverflowDuringAnOutageEndsOnlyTheSessionsConcerned(t *testing.T) {
 	alice.Send(message(toSession("bob"), "dropped"))
 	leaver.Send(`{"type":"bye"}`)
 	leaver.ExpectLike(`{"type":"bye"}`)
-	filler := message(toSession("erin"), strings.Repeat("x", 250_000))
-	for range 280 {
-		alice.Send(filler)
-	}
+	w.overflowStream(alice, "erin")
 	alice.Send(message(toSession("carol"), "kept"))
 	alice.Sync()
 	a.membership.toNATS.Block(false)
@@ -483,10 +480,7 @@ func TestClaimThatAnOverflowDroppedIsRepeated(t *testing.T) {
 	bob, _ = w.resumeAt(b, bob, false)
 	b.membership.toRedis.Block(true)
 	sink.Send(`{"type":"bye"}`)
-	filler := message(toSession("erin"), strings.Repeat("x", 250_000))
-	for range 280 {
-		carol.Send(filler)
-	}
+	w.overflowStream(carol, "erin")
 	carol.Send(message(toSession("alice"), "kept"))
 	carol.Sync()
 	a.membership.toNATS.Block(false)
@@ -523,10 +517,7 @@ func TestRemovalOfATransientKeySurvivesAnOverflow(t *testing.T) {
 	a.membership.toRedis.Block(true)
 	sink.Send(`{"type":"bye"}`)
 	alice.Send(transient(`{"type":"remove","key":"k"}`))
-	filler := message(toSession("erin"), strings.Repeat("x", 250_000))
-	for range 280 {
-		alice.Send(filler)
-	}
+	w.overflowStream(alice, "erin")
 	alice.Sync()
 	a.membership.toNATS.Block(false)
 	bob.ExpectLike(transient(`{"type":"remove","key":"k"}`))
@@ -736,4 +727,12 @@ func TestStoredFormatStaysReadable(t *testing.T) {
 	w.setCall("alice", 1)
 	alice.Expect(participants(caller("bob", 7), caller("alice", 1)))
 	w.log.Await("unreadable", "format=2", "upgrade")
+}
+
+// overflowStream sends more than a node buffers for another. It has to be quick, or a lease would end meanwhile.
+func (w *world) overflowStream(from *Client, to string) {
+	filler := []byte(w.names.Expand(message(toSession(to), strings.Repeat("x", 250_000))))
+	for range 280 {
+		Must(0, from.Write(filler))
+	}
 }

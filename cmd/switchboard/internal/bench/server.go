@@ -114,7 +114,7 @@ func (r *running) usage() (cpu time.Duration, residentBytes int) {
 	stat, _ := process.Stat()
 	cpu = time.Duration(stat.CPUTime() * float64(time.Second))
 	// That moves in steps of 10 ms. The process's own clock, named as clock_getcpuclockid(3) does, is finer.
-	if now := new(unix.Timespec); unix.ClockGettime(int32(^r.pid<<3|2), now) == nil { //nolint:gosec // a pid has at most 22 bits
+	if now := new(unix.Timespec); unix.ClockGettime(int32(^r.pid<<3|2), now) == nil {
 		cpu = time.Duration(now.Nano())
 	}
 	return cpu, stat.ResidentMemory()

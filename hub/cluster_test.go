@@ -163,6 +163,7 @@ func TestRecorderOnAnotherNodeThrowsNobodyOutOfTheCall(t *testing.T) {
 
 	recorder := w.dialAt(w.startNode().URL, nil) // a node that has seen none of it
 	recorder.Hello("recorder", internalHello(internalSecret, ""))
+	w.settle() // or bob, who is news to that node, may be announced together with the recorder
 	w.join(recorder, "r", "")
 	recorder.SkipTo(joined(entry("alice"), entry("bob")))
 	recorder.Expect(transient(`{"type":"initial","data":{"k":1}}`))

@@ -289,7 +289,9 @@ func TestBotGetsTalksSignatureAndItsFailuresAreCounted(t *testing.T) {
 func TestExampleBotAnswersAndReachesAPhone(t *testing.T) {
 	t.Parallel()
 	program := filepath.Join(t.TempDir(), "examplebot")
-	if output, err := exec.Command("go", "build", "-o", program, "switchboard/exapp/examplebot").CombinedOutput(); err != nil {
+	build := exec.Command("go", "build", "-o", program, "switchboard/exapp/examplebot")
+	build.Env = append(os.Environ(), "CGO_ENABLED=0")
+	if output, err := build.CombinedOutput(); err != nil {
 		t.Fatalf("%v: %s", err, output)
 	}
 	google, address := phone.NewGoogle(t, nil), FreeAddress()

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"regexp"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -14,10 +15,7 @@ type Names struct {
 	ids, names sync.Map
 }
 
-var (
-	namePattern = regexp.MustCompile(`\$\w+`)
-	idPattern   = regexp.MustCompile(`[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}`)
-)
+var namePattern = regexp.MustCompile(`\$\w+`)
 
 // Add makes $name stand for id.
 func (n *Names) Add(name, id string) {
@@ -26,18 +24,33 @@ func (n *Names) Add(name, id string) {
 }
 
 // Expand replaces names by ids.
-func (n *Names) Expand(text string) string { return substitute(namePattern, &n.ids, text) }
-
-// Shorten replaces ids by names.
-func (n *Names) Shorten(text string) string { return substitute(idPattern, &n.names, text) }
-
-func substitute(pattern *regexp.Regexp, table *sync.Map, text string) string {
-	return pattern.ReplaceAllStringFunc(text, func(from string) string {
-		if to, ok := table.Load(from); ok {
-			return to.(string)
+func (n *Names) Expand(text string) string {
+	return namePattern.ReplaceAllStringFunc(text, func(name string) string {
+		if id, ok := n.ids.Load(name); ok {
+			return id.(string)
 		}
-		return from
+		return name
 	})
+}
+
+// Shorten replaces ids by names. It goes by their dashes, as a pattern is slow under the race detector.
+func (n *Names) Shorten(text string) string {
+	const beforeDash, idLength = 8, 36
+	var short strings.Builder
+	for from := 0; ; {
+		dash := strings.IndexByte(text[from:], '-')
+		if dash < 0 {
+			return short.String() + text
+		}
+		start := from + dash - beforeDash
+		if from += dash + 1; start < 0 || start+idLength > len(text) {
+			continue
+		}
+		if name, ok := n.names.Load(text[start : start+idLength]); ok {
+			short.WriteString(text[:start] + name.(string))
+			text, from = text[start+idLength:], 0
+		}
+	}
 }
 
 // Link is a connection that a Client speaks over.

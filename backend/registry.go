@@ -16,6 +16,7 @@ import (
 
 	"github.com/agnivade/levenshtein"
 
+	"switchboard/internal/bounded"
 	"switchboard/internal/clock"
 	"switchboard/internal/logs"
 	"switchboard/internal/metrics"
@@ -158,13 +159,7 @@ func cached[T any](cache map[string]*T, key string, create func() *T) *T {
 	if value, ok := cache[key]; ok {
 		return value
 	}
-	if len(cache) >= maxCached {
-		for other := range cache {
-			delete(cache, other)
-			break
-		}
-	}
-	cache[key] = create()
+	bounded.Store(cache, maxCached, key, create())
 	return cache[key]
 }
 

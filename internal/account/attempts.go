@@ -8,6 +8,7 @@ import (
 
 	"golang.org/x/time/rate"
 
+	"switchboard/internal/bounded"
 	"switchboard/internal/clientaddr"
 	"switchboard/internal/clock"
 )
@@ -57,13 +58,7 @@ func (a *attempts) fail(from netip.Addr, target string) {
 	defer a.mu.Unlock()
 	for _, key := range a.allowances(from, target) {
 		if a.counters[key] == nil {
-			for other := range a.counters {
-				if len(a.counters) < maxCounters {
-					break
-				}
-				delete(a.counters, other)
-			}
-			a.counters[key] = rate.NewLimiter(rate.Every(key.refill), key.burst)
+			bounded.Store(a.counters, maxCounters, key, rate.NewLimiter(rate.Every(key.refill), key.burst))
 		}
 		a.counters[key].ReserveN(a.clock.Now(), 1)
 	}

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	"switchboard/internal/bounded"
 	"switchboard/internal/clientaddr"
 	"switchboard/internal/clock"
 )
@@ -66,15 +67,9 @@ func (p *Pace) Try(ctx context.Context, from netip.Addr, target string, isRight 
 }
 
 func (p *Pace) charge(who guesser) {
-	due, known := p.paidOff[who]
-	if !known && len(p.paidOff) >= maxNetworks {
-		for other := range p.paidOff { // any one; the table must stay bounded
-			delete(p.paidOff, other)
-			break
-		}
-	}
+	due := p.paidOff[who]
 	if now := p.clock.Now(); due.Before(now) {
 		due = now
 	}
-	p.paidOff[who] = due.Add(paceInterval)
+	bounded.Store(p.paidOff, maxNetworks, who, due.Add(paceInterval))
 }

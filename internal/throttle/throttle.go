@@ -10,6 +10,7 @@ import (
 	"sync"
 	"time"
 
+	"switchboard/internal/bounded"
 	"switchboard/internal/clientaddr"
 	"switchboard/internal/clock"
 	"switchboard/internal/metrics"
@@ -63,17 +64,10 @@ func (t *Throttle) record(network netip.Prefix) (count int) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	now := t.clock.Now()
-	times, known := t.failures[network]
-	if !known && len(t.failures) >= maxNetworks {
-		for other := range t.failures { // any one; the table must stay bounded
-			delete(t.failures, other)
-			break
-		}
-	}
-	times = slices.DeleteFunc(times, func(at time.Time) bool { return now.Sub(at) >= memory })
+	times := slices.DeleteFunc(t.failures[network], func(at time.Time) bool { return now.Sub(at) >= memory })
 	if len(times) == blockAfter {
 		times = slices.Delete(times, 0, 1)
 	}
-	t.failures[network] = append(times, now)
+	bounded.Store(t.failures, maxNetworks, network, append(times, now))
 	return len(times) + 1
 }

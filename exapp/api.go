@@ -11,6 +11,7 @@ import (
 
 	"switchboard/internal/database"
 	"switchboard/internal/notice"
+	"switchboard/internal/phpjson"
 	"switchboard/ocs"
 )
 
@@ -106,7 +107,7 @@ func (s *Service) notify(r *ocs.Request) (ocs.Reply, error) {
 		return ocs.Reply{}, err
 	}
 	return ocs.Reply{Data: map[string]any{
-			"app": n.App, "user": r.Login.ID, "datetime": s.clock.Now().UTC().Format("2006-01-02T15:04:05-07:00"), "object_type": n.Type, "object_id": n.ID,
+			"app": n.App, "user": r.Login.ID, "datetime": phpjson.Date(s.clock.Now()), "object_type": n.Type, "object_id": n.ID,
 			"subject": n.Subject.Plain(), "message": n.Message.Plain(), "link": n.Link, "icon": "",
 		}}, s.db.Write(r.Context(), func(q *database.Queries) error {
 			if s.notifier.Notify(q, n, r.Login.ID) == nil {

@@ -11,6 +11,7 @@ import (
 
 	"switchboard/internal/database"
 	"switchboard/internal/notice"
+	"switchboard/internal/phpjson"
 	"switchboard/ocs"
 )
 
@@ -50,7 +51,7 @@ func (s reader) view(r *ocs.Request, n *stored) map[string]any {
 		actions = append(actions, map[string]any{"label": "Open", "link": link, "type": "WEB", "primary": true})
 	}
 	view := map[string]any{
-		"notification_id": n.id, "app": n.App, "user": n.user, "datetime": time.Unix(n.created, 0).UTC().Format("2006-01-02T15:04:05-07:00"),
+		"notification_id": n.id, "app": n.App, "user": n.user, "datetime": phpjson.Date(time.Unix(n.created, 0)),
 		"object_type": n.Type, "object_id": n.ID, "link": link, "actions": actions,
 	}
 	for name, text := range map[string]notice.Text{"subject": decodeText(n.subject), "message": decodeText(n.message)} {

@@ -1,10 +1,11 @@
-// Package phpjson writes strings as PHP's json_encode does, for formats in
-// which the exact bytes are hashed, signed or counted.
+// Package phpjson writes strings and dates as PHP does, for formats in
+// which the exact bytes are hashed, signed, counted or matched.
 package phpjson
 
 import (
 	"fmt"
 	"strings"
+	"time"
 	"unicode"
 	"unicode/utf16"
 )
@@ -29,3 +30,6 @@ func QuoteKeepingSlashes(text string) string {
 	}
 	return string(append(quoted, '"'))
 }
+
+// Date is PHP's format "c", which has +00:00 where Go writes Z.
+func Date(t time.Time) string { return t.UTC().Format("2006-01-02T15:04:05-07:00") }

@@ -13,13 +13,13 @@ import (
 
 	events "switchboard/internal/activity"
 	"switchboard/internal/database"
+	"switchboard/internal/phpjson"
 	"switchboard/ocs"
 )
 
 const (
 	maxPage       = 1000
 	codeForbidden = 993
-	dateFormat    = "2006-01-02T15:04:05-07:00"
 )
 
 type module struct{ db *database.DB }
@@ -58,7 +58,7 @@ func link(r *ocs.Request, e *events.Event) string {
 	return r.BaseURL().String() + (&url.URL{Path: "/remote.php/webdav" + e.Path}).EscapedPath()
 }
 
-func date(e *events.Event) string { return time.Unix(e.Time, 0).UTC().Format(dateFormat) }
+func date(e *events.Event) string { return phpjson.Date(time.Unix(e.Time, 0)) }
 
 func (m module) list(r *ocs.Request) (ocs.Reply, error) {
 	start, startErr := r.Int("start", 0)

@@ -266,7 +266,11 @@ func (s *session) settleIn(item *packed, frames []*frame, lastSeen stamp) *membe
 	if item.Joining != nil {
 		go s.repeatJoin(item.Joining)
 	}
-	h.metrics.Takeovers.WithLabelValues(map[bool]string{false: "handover", true: "forced"}[item.Outbox.Rebuilt]).Inc()
+	if item.Outbox.Rebuilt {
+		h.metrics.Takeovers.WithLabelValues("forced").Inc()
+	} else {
+		h.metrics.Takeovers.WithLabelValues("handover").Inc()
+	}
 	h.log.Debug("session moved here", "session", s.id, "exact", !item.Outbox.Rebuilt)
 	return m
 }

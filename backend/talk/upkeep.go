@@ -2,6 +2,7 @@ package talk
 
 import (
 	"errors"
+	"strings"
 	"time"
 
 	"switchboard/internal/account"
@@ -36,25 +37,25 @@ func (s *Service) sweep() {
 	now := s.clock.Now()
 	err := s.config.DB.Ping(s.ctx)
 	if err == nil && now.Sub(s.lastOutage) > 3*sweepInterval {
-		err = s.endSessions(`AND s.last_ping < $2`, now.Add(-sessionTimeout).Unix())
+		err = s.endSessions(`s.last_ping < ?`, now.Add(-sessionTimeout).Unix())
 	}
 	if s.report("ending silent sessions", err); err != nil {
 		s.lastOutage = s.clock.Now()
 	}
 }
 
-// endSessions ends the sessions, in any room, that fit a condition with the placeholder $2.
+// endSessions ends the sessions, in any room, that fit a condition with one ? for arg.
 func (s *Service) endSessions(condition string, arg any) error {
 	var tokens []string
 	err := s.config.DB.Read(s.ctx, func(q *database.Queries) error {
 		tokens = database.Values[string](q, `SELECT DISTINCT r.token FROM room_sessions s
-			JOIN attendees a ON a.id = s.attendee_id JOIN rooms r ON r.id = s.room_id WHERE r.token <> $1 `+condition, "", arg)
+			JOIN attendees a ON a.id = s.attendee_id JOIN rooms r ON r.id = s.room_id WHERE `+strings.Replace(condition, "?", "$1", 1), arg)
 		return nil
 	})
 	for _, token := range tokens {
 		err = errors.Join(err, s.changeRoom(s.ctx, token, func(c *scene) {
 			var ids []signaling.ID
-			for _, ended := range c.sessions(condition, arg) {
+			for _, ended := range c.sessions(`AND `+strings.Replace(condition, "?", "$2", 1), arg) {
 				c.endSession(ended)
 				ids = append(ids, signaling.ID(ended.id))
 			}
@@ -87,7 +88,7 @@ func (s *Service) evictUser(user *account.User) error {
 	if err := s.announce(s.ctx, "-", logout); err != nil && !errors.Is(err, errUnderstoodNot) {
 		return err
 	}
-	if err := s.endSessions(`AND a.actor_type = 'users' AND a.actor_id = $2`, user.ID); err != nil {
+	if err := s.endSessions(`a.actor_type = 'users' AND a.actor_id = ?`, user.ID); err != nil {
 		return err
 	}
 	return s.config.DB.Write(s.ctx, func(q *database.Queries) error {

@@ -157,7 +157,10 @@ func (c *exappCommand) list(ctx context.Context) error {
 	table := tabwriter.NewWriter(c.stdout, 0, 0, 2, ' ', 0)
 	fmt.Fprintln(table, "ID\tNAME\tVERSION\tSTATE\tSYSTEM\tURL\tSCHEMES\tSCOPES")
 	for _, a := range apps {
-		state := map[bool]string{true: "enabled", false: "disabled"}[a.Enabled]
+		state := "disabled"
+		if a.Enabled {
+			state = "enabled"
+		}
 		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%t\t%s\t%s\t%s\n", a.ID, a.Name, a.Version, state, a.System, a.URL, spaced(a.Schemes), spaced(a.Scopes()))
 	}
 	return table.Flush()

@@ -106,7 +106,11 @@ func (c *call) describeLink(view *linkPage) error {
 			view.Entries = append(view.Entries, linkEntry{"../", address(&files.Item{Node: item.Node, Path: path.Dir(item.Path)})})
 		}
 		for _, child := range t.Children(item) {
-			view.Entries = append(view.Entries, linkEntry{child.Name + map[bool]string{true: "/"}[child.IsFolder()], address(child)})
+			entry := linkEntry{child.Name, address(child)}
+			if child.IsFolder() {
+				entry.Name += "/"
+			}
+			view.Entries = append(view.Entries, entry)
 		}
 		return nil
 	})

@@ -101,12 +101,15 @@ func (c *call) view(s *files.Share, n *files.Node) map[string]any {
 	owner, _ := c.Owner(n)
 	path, controls := cmp.Or(c.Locate(c.r.Login.ID, n), "/"+n.Name), c.controls(s, n)
 	view := map[string]any{
-		"id": fmt.Sprint(s.ID), "share_type": s.Type, "item_type": map[bool]string{true: "folder", false: "file"}[n.IsFolder()],
+		"id": fmt.Sprint(s.ID), "share_type": s.Type, "item_type": "file",
 		"path": path, "file_target": "/" + n.Name, "file_source": n.ID, "item_source": n.ID, "mimetype": n.MediaType(),
 		"permissions": cmp.Or(c.Granted(s), s.Permissions), "stime": s.Created, "note": s.Note, "label": s.Label, "name": s.Label,
 		"uid_owner": s.Sharer, "displayname_owner": files.DisplayName(c.Q, s.Sharer),
 		"uid_file_owner": owner, "displayname_file_owner": files.DisplayName(c.Q, owner),
 		"can_edit": controls, "can_delete": controls, "expiration": nil, "token": nil, "share_with": nil, "share_with_displayname": nil,
+	}
+	if n.IsFolder() {
+		view["item_type"] = "folder"
 	}
 	if s.Type != files.ByLink {
 		view["share_with"], view["share_with_displayname"] = s.Recipient, s.Recipient

@@ -73,9 +73,10 @@ func (s *Service) create(r *ocs.Request) (ocs.Reply, error) {
 
 // address fills in whom a share is for, and returns their server if that is another.
 func (c *call) address(share *files.Share, n *files.Node) (to *peer, err error) {
-	kind, _ := c.r.Int("shareType", -1)
-	if c.r.String("shareType") != "0" && kind == 0 {
-		kind = -1
+	const unknown = -1
+	kind, err := c.r.Int("shareType", unknown)
+	if err != nil {
+		kind = unknown
 	}
 	named := c.r.String("shareWith")
 	switch share.Type = int(kind); share.Type {

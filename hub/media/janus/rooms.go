@@ -19,7 +19,10 @@ func (h *handle) createRoom(ctx context.Context, stream media.Stream) error {
 	h.mu.Lock()
 	h.rooms[h.room] = true
 	h.mu.Unlock()
-	kind := map[bool]string{false: "video", true: "screen"}[stream.Screen]
+	kind := "video"
+	if stream.Screen {
+		kind = "screen"
+	}
 	body := object{
 		"request": "create", "room": h.room, "description": fmt.Sprint(stream.SessionID, "|", kind, madeBy, h.sessionID),
 		"publishers": 1, "bitrate": stream.Bitrate, "videoorient_ext": false, // which breaks rotation in Firefox

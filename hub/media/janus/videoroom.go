@@ -11,6 +11,8 @@ import (
 // Janus tells of a connection a moment before its plugin knows the feed.
 const feedPause = 20 * time.Millisecond
 
+const cameraFeed, screenFeed = 1, 2
+
 type publisher struct {
 	*handle
 	feed int
@@ -26,7 +28,10 @@ func (s *Server) Publish(ctx context.Context, stream media.Stream, listener medi
 	if c == nil {
 		return nil, media.ErrUnavailable
 	}
-	feed := map[bool]int{false: 1, true: 2}[stream.Screen]
+	feed := cameraFeed
+	if stream.Screen {
+		feed = screenFeed
+	}
 	h, err := c.open(ctx, listener, func(ctx context.Context, h *handle) error {
 		if err := h.createRoom(ctx, stream); err != nil {
 			return err

@@ -46,7 +46,11 @@ func (c collector) Collect(to chan<- prometheus.Metric) {
 	}
 	problems := c.problems(context.Background())
 	for name, problem := range problems {
-		metric("switchboard_service_up", "Whether Janus, the cluster's services and the database answer.", "service")(map[bool]int{true: 1}[problem == nil], strings.ToLower(name))
+		up := 1
+		if problem != nil {
+			up = 0
+		}
+		metric("switchboard_service_up", "Whether Janus, the cluster's services and the database answer.", "service")(up, strings.ToLower(name))
 	}
 	if c.DB != nil && problems["Database"] == nil {
 		var toProxies, toProviders int

@@ -13,6 +13,8 @@ const (
 	gatherPause = time.Millisecond
 	// Room for the envelope and the subjects within NATS's limit.
 	envelopeRoom = 128
+
+	maxIdleBuffer = 4 << 10
 )
 
 // sendLoop publishes what waits. Whatever gathers while it is busy goes into one packet.
@@ -38,8 +40,8 @@ func (n *node) sendLoop() {
 			body = p.append(body[:0])
 			serial, sent = serial+1, sent+len(p.entries)
 			message = n.publish(id, serial, body, message)
-			if cap(body) > 4*maxPacketBytes {
-				body = nil
+			if cap(body) > 4*maxPacketBytes || (sent == 0 && cap(body) > maxIdleBuffer) {
+				body, message = nil, nil
 			}
 		}
 	}

@@ -81,6 +81,9 @@ func (s *stream) add(entry logged) {
 
 func (s *stream) trimOne() {
 	s.entries[0], s.entries = logged{}, s.entries[1:]
+	if len(s.entries) == 0 {
+		s.entries = nil // or the array of its busiest time would stay
+	}
 	s.trimmed++
 }
 

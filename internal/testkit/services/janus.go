@@ -43,8 +43,9 @@ func OwnNetwork(t *testing.T) bool {
 // JanusServer is the system's Janus, with only its videoroom and its WebSockets.
 type JanusServer struct {
 	*Service
-	URL      string
-	adminURL string
+	URL         string
+	adminURL    string
+	adminSocket *websocket.Conn
 }
 
 // Janus runs it. Media flows only within OwnNetwork.
@@ -68,20 +69,36 @@ func Janus(t testing.TB) *JanusServer {
 	} {
 		testkit.Must(0, os.WriteFile(filepath.Join(folder, name), []byte(text), 0o600))
 	}
-	return &JanusServer{s.start(program, "-F", folder, "-C", filepath.Join(folder, "janus.jcfg"), "-o"), "ws://" + s.Addr, "ws://" + admin}
+	j := &JanusServer{Service: s.start(program, "-F", folder, "-C", filepath.Join(folder, "janus.jcfg"), "-o"), URL: "ws://" + s.Addr, adminURL: "ws://" + admin}
+	t.Cleanup(j.closeAdmin)
+	return j
 }
 
-func (j *JanusServer) admin(request testkit.Object) any {
+// admin keeps its connection and repeats its read-only request, since Janus now and then drops a new connection.
+func (j *JanusServer) admin(request testkit.Object) (answer any) {
 	j.t.Helper()
-	socket, _, err := (&websocket.Dialer{Subprotocols: []string{"janus-admin-protocol"}}).Dial(j.adminURL, nil)
-	if err != nil {
-		j.t.Fatal(err)
-	}
-	defer socket.Close() //nolint:errcheck // it has answered
-	var answer any
 	request["transaction"] = "t"
-	testkit.Must(0, errors.Join(socket.WriteMessage(websocket.TextMessage, []byte(testkit.JSON(request))), socket.ReadJSON(&answer)))
+	testkit.Eventually(j.t, "an answer of Janus's admin API", func() bool {
+		var err error
+		if j.adminSocket == nil {
+			j.adminSocket, _, err = (&websocket.Dialer{Subprotocols: []string{"janus-admin-protocol"}}).Dial(j.adminURL, nil)
+		}
+		if err == nil {
+			err = errors.Join(j.adminSocket.WriteMessage(websocket.TextMessage, []byte(testkit.JSON(request))), j.adminSocket.ReadJSON(&answer))
+		}
+		if err != nil {
+			j.closeAdmin()
+		}
+		return err == nil
+	})
 	return answer
+}
+
+func (j *JanusServer) closeAdmin() {
+	if j.adminSocket != nil {
+		_ = j.adminSocket.Close()
+		j.adminSocket = nil
+	}
 }
 
 // Rooms returns the videoroom's.

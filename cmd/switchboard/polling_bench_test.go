@@ -12,7 +12,6 @@ import (
 	. "switchboard/internal/testkit"
 )
 
-// residentKiB reads Linux's /proc.
 // BenchmarkWaitingPoll measures the time from a WebSocket client's write until
 // a waiting poll has returned the message.
 func BenchmarkWaitingPoll(b *testing.B) {

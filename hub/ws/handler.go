@@ -38,7 +38,7 @@ type handler struct {
 	queued   atomic.Int64 // writers that have not started, or pause
 	// Buffers are borrowed for one message or one write, so an idle link holds none.
 	chunks   socket.Buffers
-	messages sync.Pool // of *bytes.Buffer
+	messages sync.Pool // of *messageBuffer
 	batches  sync.Pool // of *batch
 }
 

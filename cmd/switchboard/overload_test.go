@@ -3,6 +3,7 @@ package main
 import (
 	"bufio"
 	"bytes"
+	"errors"
 	"flag"
 	"fmt"
 	"io"
@@ -12,6 +13,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"syscall"
 	"testing"
 	"time"
 
@@ -106,7 +108,7 @@ func (s siege) transient() {
 	for i := range 200 {
 		c.Send(`{"type":"transient","transient":{"type":"set","key":"%d","value":%q}}`, i, strings.Repeat("x", 200<<10))
 	}
-	c.SkipTo(`{"error":{"code":"too_large"}}`)
+	c.SkipTo(`{"error":{"code":"too_many_requests"}}`) // Its own allowance ends before the room is full.
 }
 
 // roomRequests sends what is too large, and what costs the most memory within the limit.
@@ -126,7 +128,9 @@ func (s siege) roomRequests() {
 				request := s.cloud.RoomRequest("http://"+s.address+"/api/v1/room/r", body)
 				request.Header.Set("Expect", "100-continue")
 				response, err := (&http.Transport{ExpectContinueTimeout: Patience, DisableKeepAlives: true}).RoundTrip(request)
-				if err != nil || (response.StatusCode != want && response.StatusCode != http.StatusServiceUnavailable) {
+				if errors.Is(err, syscall.ECONNRESET) || errors.Is(err, syscall.EPIPE) {
+					return // It was refused while it was still sending.
+				} else if err != nil || (response.StatusCode != want && response.StatusCode != http.StatusServiceUnavailable) {
 					s.Errorf("%.50s: %v, %v", body, response, err)
 					return
 				}
@@ -255,8 +259,11 @@ func (s siege) flood() {
 		taken[Must(strconv.Atoi(Text(refusal, "id")))]--
 	}
 	for i, one := range sleepers {
-		friend.Send(message, i, one.sessionID, "hello")
-		if one.wake(s.T, taken[i]+1) {
+		if i%4 == 0 { // While the outboxes are full, another sender still has a small share of its own.
+			friend.Send(message, i, one.sessionID, "hello")
+			taken[i]++
+		}
+		if one.wake(s.T, taken[i]) {
 			s.Fatal("a recipient was ended")
 		}
 	}

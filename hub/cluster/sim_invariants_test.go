@@ -73,19 +73,22 @@ func (s *simulation) checkMessages() {
 // checkArrivals checks order and repeats, and returns what has arrived.
 func (s *simulation) checkArrivals(session *simSession) map[*simRequest]bool {
 	arrived, latest := map[*simRequest]bool{}, map[*simSession]*simRequest{}
-	for _, a := range session.arrivals {
+	for i, a := range session.arrivals {
 		m := a.message
+		announced := slices.ContainsFunc(session.inexactAt, func(at time.Duration) bool { return m.sentAt <= at && at <= a.at })
+		owed := slices.ContainsFunc(m.recipients, func(to simRecipient) bool { return to.session == session })
 		switch later := latest[m.sender]; {
 		case arrived[m]:
 			s.counts["repeats"]++
-			announced := slices.ContainsFunc(session.inexactAt, func(at time.Duration) bool { return m.sentAt <= at && at <= a.at })
 			if !announced && !m.mayRepeat {
 				s.fail("repeat", quoted(m.id), "%s got %s again at %v", session.name, m.id, a.at)
 			}
 		case later == nil || m.serial > later.serial:
 			latest[m.sender] = m
-		case m.mayRepeat && !slices.ContainsFunc(m.recipients, func(to simRecipient) bool { return to.session == session }):
+		case m.mayRepeat && !owed:
 			// It has joined since the first try, and has got the second.
+		case announced && !owed && slices.ContainsFunc(session.arrivals[i:], func(next arrival) bool { return next.message == later }):
+			s.counts["exempt from order: the repeats begin with a message that was sent during the login or join"]++
 		case m.sender != nil && slices.ContainsFunc(m.nodes, s.diedWithoutRedis) && s.wasImpaired("data-restore", m.sentAt, a.at):
 			s.counts["exempt from order: a restore of Redis has brought back a lost message"]++
 		case m.sender != nil:
@@ -314,9 +317,10 @@ func (s *simulation) checkLeaves() {
 	}
 }
 
-// mayRepeat holds if the reply was lost, or the node died before it could pass on that the backend knows.
+// mayRepeat holds if the reply was lost, or the node ended before it could save that the backend knows.
 func (l *simLeave) mayRepeat() bool {
-	return l.answeredAt == 0 || l.node.diedAt != 0 && l.node.diedAt <= l.answeredAt+time.Second
+	n := l.node
+	return l.answeredAt == 0 || n.stoppedWithoutRedis != 0 || n.diedAt != 0 && n.diedAt <= l.answeredAt+time.Second
 }
 
 // checkLogs finds the panics that the hub has recovered from.

@@ -44,7 +44,7 @@ linters:
         backend-and-internal:
           files: ["**/backend/*.go", "**/internal/**/*.go", "!**/cmd/**", "!$test"]
           list-mode: lax
-          allow: [switchboard/signaling$, switchboard/internal, switchboard/hub/internal/outbox$]
+          allow: [switchboard/signaling$, switchboard/internal, switchboard/hub/internal/outbox$, switchboard/hub/media/sfu/internal]
           deny: [{ pkg: switchboard/, desc: imports only signaling and internal }]
         hub:
           files: ["**/hub/*.go", "!$test"]
@@ -54,7 +54,7 @@ linters:
         below-hub:
           files: ["**/hub/*/*.go", "**/hub/*/*/*.go", "!$test"]
           list-mode: lax
-          allow: [switchboard/hub$, switchboard/hub/media$, switchboard/hub/internal/outbox$, switchboard/signaling, switchboard/backend$, switchboard/internal]
+          allow: [switchboard/hub$, switchboard/hub/media$, switchboard/hub/media/sfu/internal, switchboard/hub/internal/outbox$, switchboard/signaling, switchboard/backend$, switchboard/internal]
           deny: [{ pkg: switchboard/, desc: imports only the hub and what that may }]
         comet:
           files: ["**/comet/*.go", "!$test"]

@@ -132,6 +132,7 @@ func (c *Config) read(s *settings) {
 	}
 	c.Federation = Federation{s.get("federation", "timeout").duration(), s.get("federation", "skipverify").boolean()}
 	c.Media, c.TURN = readMedia(s), readTURN(s, c.Builtin.Enabled)
+	c.checkICEServers(s)
 	c.Cluster = readCluster(s)
 	if c.Builtin.Enabled && c.Builtin.Database == "" && c.Cluster.Redis.URL != "" && len(c.Cluster.NATS.URLs) > 0 {
 		s.warn(c.Builtin.Where, "the built-in backend keeps its users and conversations in SQLite, which other nodes cannot see",

@@ -11,7 +11,9 @@ import (
 
 // Media is the [mcu] section.
 type Media struct {
-	URL string // Janus's; empty if calls run directly between the participants
+	// Builtin is set for the built-in media server, and URL for Janus. With neither, calls run directly between the participants.
+	Builtin *MediaPort
+	URL     string
 	// APISecret and AdminKey are Janus's api_secret and its videoroom's admin_key, if it has them.
 	APISecret, AdminKey string
 	MediaLimits
@@ -39,13 +41,21 @@ func readMedia(s *settings) Media {
 		AllowedCandidates: get("allowedcandidates").networks(), BlockedCandidates: get("blockedcandidates").networks(), SubscribeAny: anyone.boolean(),
 	}}
 	m.APISecret, m.AdminKey = get("apisecret").secret(), get("adminkey").secret()
+	kindName := strings.ToLower(kind.text())
+	m.Builtin = readMediaPort(s, kindName == "builtin")
 	switch u, err := url.Parse(m.URL); {
-	case kind.raw != "" && !strings.EqualFold(kind.text(), "janus"):
-		kind.fail(fmt.Sprintf("= %.20s is not supported", firstLine(kind.raw)), kind.cureFor(kind.raw, "write janus, and give each node the url of one Janus"))
+	case m.Builtin != nil:
+		if m.URL != "" {
+			address.warn("has no effect with type = builtin", "remove it, or write type = janus")
+		}
+		m.URL = ""
+	case kind.raw != "" && kindName != "janus":
+		kind.fail(fmt.Sprintf("= %.20s is not supported", firstLine(kind.raw)), kind.cureFor(kind.raw, "write builtin; or write janus, and give each node the url of one Janus"))
 	case m.URL == "":
 	case err != nil || u.Hostname() == "" || (u.Scheme != "ws" && u.Scheme != "wss") || u.User != nil:
 		address.fail("is no WebSocket address", address.cureFor(m.URL, "write that of Janus's WebSocket transport, such as ws://127.0.0.1:8188"))
-	case m.SubscribeAny:
+	}
+	if m.SubscribeAny && (m.URL != "" || m.Builtin != nil) {
 		anyone.warn("lets every session watch any other of its backend", "remove it, except in development")
 	}
 	if len(m.AllowedCandidates) > 0 && len(m.BlockedCandidates) == 0 {

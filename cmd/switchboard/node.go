@@ -18,6 +18,7 @@ import (
 	"switchboard/hub/federation"
 	"switchboard/hub/media"
 	"switchboard/hub/media/janus"
+	"switchboard/hub/media/sfu"
 	"switchboard/hub/ws"
 	"switchboard/internal/database"
 	"switchboard/internal/metrics"
@@ -43,6 +44,7 @@ type node struct {
 	// Each is nil if the settings do not ask for it.
 	cluster   *cluster.Cluster
 	janus     *janus.Server
+	sfu       *sfu.Server
 	media     *media.Service
 	db        *database.DB
 	builtin   *builtin
@@ -58,13 +60,13 @@ func newNode(ctx context.Context, settings *config.Config, ownURL string, stdout
 	if err := n.startStorage(ctx, ownURL, stdout); err != nil {
 		return nil, err
 	}
-	if err := n.startSignaling(); err != nil {
+	if err := n.startSignaling(ctx); err != nil {
 		return nil, err
 	}
 	n.routes.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
 	n.routes.HandleFunc("GET /readyz", n.serveReady)
 	n.status = status.New(ctx, n.routes, status.Parts{
-		Hub: n.hub, Comet: n.comet, Cluster: n.cluster, Bus: n.busStatus, Janus: n.janus, JanusURL: settings.Media.URL, Media: n.media,
+		Hub: n.hub, Comet: n.comet, Cluster: n.cluster, Bus: n.busStatus, Janus: n.janus, JanusURL: settings.Media.URL, SFU: n.sfu, Media: n.media,
 		DB: n.db, Metrics: n.metrics, Recent: &log.recent, Log: log.Logger,
 	})
 	n.stopWatching = n.watchClusterServices()
@@ -98,19 +100,23 @@ func (n *node) startStorage(ctx context.Context, ownURL string, stdout io.Writer
 	return err
 }
 
-func (n *node) startSignaling() error {
+func (n *node) startSignaling(ctx context.Context) error {
 	settings, log := n.settings, n.log.Logger
 	n.federation = federation.New(federation.Config{
 		Timeout: settings.Federation.Timeout, SkipVerify: settings.Federation.SkipVerify,
 		AllowPrivate: settings.AllowPrivate, RootCAs: settings.RootCAs, Log: log,
 	})
+	calls, err := n.startMedia(ctx)
+	if err != nil {
+		return err
+	}
 	link, err := n.joinCluster()
 	if err != nil {
 		return err
 	}
 	n.hub, err = hub.New(hub.Config{
 		Backends: n.backendConfig(settings), InternalSecret: settings.InternalSecret, Version: version, Limits: hub.Limits(settings.Limits),
-		Federation: n.federation, Media: n.startMedia(), Cluster: link, Log: log, Metrics: n.metrics, ChangedUsers: settings.ChangedUsers,
+		Federation: n.federation, Media: calls, Cluster: link, Log: log, Metrics: n.metrics, ChangedUsers: settings.ChangedUsers,
 	})
 	if err != nil {
 		return err
@@ -123,16 +129,6 @@ func (n *node) startSignaling() error {
 	n.routes.Handle("/spreed/comet/", polling)
 	n.routes.Handle("GET /spreed/client.js", browser.Handler())
 	return nil
-}
-
-func (n *node) startMedia() hub.Media {
-	wanted := n.settings.Media
-	if wanted.URL == "" {
-		return nil
-	}
-	n.janus = janus.New(janus.Config{URL: wanted.URL, APISecret: wanted.APISecret, AdminKey: wanted.AdminKey, RootCAs: n.settings.RootCAs, Log: n.log.Logger})
-	n.media = media.New(media.Config{Server: n.janus, Settings: media.Settings(wanted.MediaLimits), Log: n.log.Logger, Metrics: n.metrics})
-	return n.media
 }
 
 func (n *node) serveReady(w http.ResponseWriter, r *http.Request) {
@@ -158,10 +154,7 @@ func (n *node) close(ctx context.Context) error {
 	if n.pushProxy != nil {
 		n.pushProxy.Close()
 	}
-	if n.janus != nil {
-		defer n.janus.Close()
-		defer n.media.Close(ctx)
-	}
+	defer n.stopMedia(ctx)
 	if n.bus != nil {
 		defer n.bus.Close()
 	}

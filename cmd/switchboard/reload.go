@@ -22,7 +22,7 @@ func isReloaded(section, key string) bool {
 	case "https":
 		return key == "certificate" || key == "key"
 	case "mcu":
-		return !slices.Contains([]string{"type", "url", "apisecret", "adminkey"}, key)
+		return !slices.Contains([]string{"type", "url", "apisecret", "adminkey", "listen", "publicaddress", "stunserver"}, key)
 	}
 	return !slices.Contains(strings.Fields("http admin builtin clients cluster federation limits nats push pushproxy redis turn"), section)
 }

@@ -69,7 +69,7 @@ func serve(ctx context.Context, file string, settings *config.Config, stdout io.
 				return err
 			}
 		case <-drainCheck:
-			if n.hub.Connected() == 0 {
+			if n.isDrained() {
 				log.Info("stopping", "reason", "drained")
 				return nil
 			}

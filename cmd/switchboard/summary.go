@@ -34,6 +34,10 @@ func summarise(w io.Writer, settings *config.Config) {
 			fmt.Fprintf(w, "Janus: API secret of %d characters, admin key of %d\n", utf8.RuneCountInString(m.APISecret), utf8.RuneCountInString(m.AdminKey))
 		}
 	}
+	if m := settings.Media; m.Builtin != nil {
+		fmt.Fprintf(w, "built-in media server: %s for UDP and TCP, public addresses %v, STUN server %q, blocked candidates %v, allowed %v\n",
+			m.Builtin.Listen, m.Builtin.PublicAddresses, m.Builtin.STUNServer, m.BlockedCandidates, m.AllowedCandidates)
+	}
 	if t := settings.TURN; t.APIKey != "" {
 		fmt.Fprintf(w, "TURN: %v, key of %d characters, secret of %d\n", t.Servers, utf8.RuneCountInString(t.APIKey), utf8.RuneCountInString(t.Secret))
 	}

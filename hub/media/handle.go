@@ -152,9 +152,11 @@ func (s *slot) pass(r request) *signaling.Error {
 
 // explain keeps the media server's own words, which may name its addresses, for the log.
 func (s *slot) explain(ctx context.Context, r request, code string, err error) *signaling.Error {
-	switch {
+	switch refusal, refused := errors.AsType[*signaling.Error](err); {
 	case err == nil:
 		return nil
+	case refused:
+		return refusal
 	case s.ctx.Err() != nil:
 		return errNoConnection()
 	case errors.Is(err, ErrUnavailable):

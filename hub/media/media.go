@@ -76,6 +76,9 @@ func (s *Service) Configure(settings Settings) {
 	settings.MaxStreamBitrate, settings.MaxScreenBitrate = cmp.Or(settings.MaxStreamBitrate, 1<<20), cmp.Or(settings.MaxScreenBitrate, 2<<20)
 	settings.Timeout = cmp.Or(settings.Timeout, 10*time.Second)
 	s.settings.Store(&settings)
+	if filter, ok := s.server.(AddressFilter); ok {
+		filter.FilterAddresses(settings.admitsAddress)
+	}
 }
 
 // Counts returns those of "video" and of "screen".

@@ -73,6 +73,10 @@ func candidateAddress(candidate string) (netip.Addr, error) {
 // admits passes over host names, which the media server would have to look up.
 func (s *Settings) admits(candidate string) bool {
 	address, _ := candidateAddress(candidate)
+	return s.admitsAddress(address)
+}
+
+func (s *Settings) admitsAddress(address netip.Addr) bool {
 	contains := func(network netip.Prefix) bool { return network.Contains(address) }
 	return address.IsValid() && !address.IsUnspecified() &&
 		(!slices.ContainsFunc(s.BlockedCandidates, contains) || slices.ContainsFunc(s.AllowedCandidates, contains))

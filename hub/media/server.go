@@ -5,12 +5,20 @@ package media
 import (
 	"context"
 	"errors"
+	"net/netip"
 )
 
 // Server forwards media. Its methods, and those of what it returns, give up when their context ends.
+// An error that is a *signaling.Error goes to the client as it is.
 type Server interface {
 	// Publish opens a connection that takes a stream. Its offer comes through Publisher.Answer.
 	Publish(ctx context.Context, stream Stream, listener Listener) (Publisher, error)
+}
+
+// AddressFilter is a Server that learns clients' addresses from their packets, and not from their candidates.
+type AddressFilter interface {
+	// FilterAddresses sets which addresses the server may talk to from now on.
+	FilterAddresses(admits func(netip.Addr) bool)
 }
 
 // ErrUnavailable is returned while a Server cannot be reached.
@@ -60,6 +68,13 @@ type Publisher interface {
 	Answer(ctx context.Context, offer string) (answer string, err error)
 	// Subscribe works once the publisher is connected. Many may run at once, also beside the other methods.
 	Subscribe(ctx context.Context, listener Listener) (_ Subscriber, offer string, err error)
+}
+
+// AdaptivePublisher is a Publisher whose server shares each viewer's link among the streams that they watch.
+type AdaptivePublisher interface {
+	Publisher
+	// SubscribeViewer is Subscribe for the session with that id.
+	SubscribeViewer(ctx context.Context, viewerID string, listener Listener) (_ Subscriber, offer string, err error)
 }
 
 // Subscriber is a connection for which the server makes the offers.

@@ -66,9 +66,7 @@ func (s *slot) offer(r request, number int, selection Selection) *signaling.Erro
 	} else {
 		offer, err = s.subscribe(ctx, number)
 	}
-	if refusal, refused := errors.AsType[*signaling.Error](err); refused {
-		return refusal
-	} else if errors.Is(err, errOvertaken) {
+	if errors.Is(err, errOvertaken) {
 		return nil
 	} else if err == nil {
 		s.current.describe("offer", offer)
@@ -85,7 +83,7 @@ func (s *slot) subscribe(ctx context.Context, number int) (offer string, _ error
 			return "", err
 		}
 		l := &link{slot: s, source: source, sid: strconv.FormatInt(1+rand.Int64N(1<<53), 10)} //nolint:gosec // no secret
-		subscriber, offer, err := source.Connection.(Publisher).Subscribe(ctx, l)
+		subscriber, offer, err := s.subscribeTo(ctx, source.Connection.(Publisher), l)
 		if err == nil {
 			l.Connection = subscriber
 			s.adopt(l)
@@ -98,6 +96,13 @@ func (s *slot) subscribe(ctx context.Context, number int) (offer string, _ error
 			return "", err
 		}
 	}
+}
+
+func (s *slot) subscribeTo(ctx context.Context, publisher Publisher, listener Listener) (_ Subscriber, offer string, _ error) {
+	if adaptive, ok := publisher.(AdaptivePublisher); ok {
+		return adaptive.SubscribeViewer(ctx, s.viewer, listener)
+	}
+	return publisher.Subscribe(ctx, listener)
 }
 
 func (s *slot) awaitPublisher(ctx context.Context, number int) (*link, error) {

@@ -60,7 +60,7 @@ func NewTransport(options Options) *http.Transport {
 }
 
 func refusePrivate(_, address string, _ syscall.RawConn) error {
-	if target, err := netip.ParseAddrPort(address); err != nil || !isPublic(target.Addr()) {
+	if target, err := netip.ParseAddrPort(address); err != nil || !IsPublic(target.Addr()) {
 		return fmt.Errorf("%s: %w", address, ErrPrivate)
 	}
 	return nil
@@ -70,13 +70,14 @@ func refusePrivate(_, address string, _ syscall.RawConn) error {
 // that it can be refused early. Others are judged when they are connected to.
 func IsPrivateHost(host string) bool {
 	if addr, err := netip.ParseAddr(host); err == nil {
-		return !isPublic(addr)
+		return !IsPublic(addr)
 	}
 	host = strings.TrimSuffix(strings.ToLower(host), ".")
 	return slices.Contains([]string{"localhost", "local", "internal"}, host[strings.LastIndex(host, ".")+1:])
 }
 
-func isPublic(addr netip.Addr) bool {
+// IsPublic reports whether an address is one of the internet's.
+func IsPublic(addr netip.Addr) bool {
 	addr = addr.Unmap().WithZone("")
 	if nat64.Contains(addr) {
 		addr = netip.AddrFrom4([4]byte(addr.AsSlice()[12:]))

@@ -21,9 +21,12 @@ const tooFewFiles, fewFiles = 4096, 16384
 func (p Target) examineServer(ctx context.Context) []finding.Finding {
 	report, state := p.fetchReport(ctx)
 	if report == nil {
-		return about("", state, FileLimit(status.FileLimit()))
+		return append(about("", state, FileLimit(status.FileLimit())), p.examineMedia(nil)...)
 	}
-	return slices.Concat(about("", state, FileLimit(report.FileLimit)), p.examineSettingsInForce(report), p.examineRefusedURLs(report), examineRefusedSecrets(report))
+	return slices.Concat(
+		about("", state, FileLimit(report.FileLimit)), p.examineSettingsInForce(report),
+		p.examineRefusedURLs(report), examineRefusedSecrets(report), p.examineMedia(report.Media),
+	)
 }
 
 // examineSettingsInForce finds settings that the running server still uses, although the file has changed.

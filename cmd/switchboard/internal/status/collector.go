@@ -41,6 +41,9 @@ func (c collector) Collect(to chan<- prometheus.Metric) {
 			metric("signaling_mcu_subscribers_total", "Subscribers so far.", "type")(counts.SubscribersTotal, kind)
 		}
 	}
+	if c.SFU != nil {
+		c.collectSFU(metric)
+	}
 	if c.Cluster != nil {
 		metric("switchboard_cluster_peers", "Other nodes that this one knows.")(len(c.Cluster.Link().Peers()))
 	}

@@ -4,6 +4,7 @@ import (
 	"net/http"
 
 	"switchboard/hub/cluster"
+	"switchboard/hub/media/janus"
 	"switchboard/ocs"
 )
 
@@ -13,8 +14,11 @@ type object = map[string]any
 func (s *Server) serveStats(w http.ResponseWriter, _ *http.Request) {
 	census := s.Hub.Census()
 	stats := object{"rooms": sum(census.Rooms), "sessions": sum(census.Sessions)}
-	if s.Janus != nil {
-		state, publishers, clients := s.Janus.Status(), 0, 0
+	if s.Media != nil {
+		state, publishers, clients := janus.Status{Since: s.started}, 0, 0
+		if s.Janus != nil {
+			state = s.Janus.Status()
+		}
 		for _, counts := range s.Media.Counts() {
 			publishers, clients = publishers+counts.Publishers, clients+counts.Publishers+counts.Subscribers
 		}
@@ -42,6 +46,8 @@ func (s *Server) serveServerInfo(w http.ResponseWriter, _ *http.Request) {
 	info := object{"version": s.Hub.Info().Version, "features": s.Hub.Info().Features, "nats": bus}
 	if s.Janus != nil {
 		info["sfu"] = object{"mode": "janus", "janus": s.describeJanus()}
+	} else if s.SFU != nil {
+		info["sfu"] = object{"mode": "builtin", "builtin": object{"candidates": s.SFU.Status().Candidates}}
 	}
 	if bridges := s.Hub.Census().Bridges; bridges != nil {
 		info["dialout"] = bridges

@@ -8,6 +8,7 @@ import (
 	"syscall"
 	"time"
 
+	"switchboard/hub/media/sfu"
 	"switchboard/internal/logs"
 	"switchboard/ocs"
 )
@@ -28,6 +29,7 @@ type Report struct {
 	Services  map[string]string `json:"services"` // what is wrong with each, or ""
 	Samples   []Sample          `json:"samples"`
 	Refusals  []logs.Entry      `json:"refusals"`
+	Media     *sfu.Status       `json:"media,omitzero"` // of the built-in media server
 	InForce
 }
 
@@ -45,6 +47,7 @@ type Sample struct {
 	FramesIn  float64  `json:"in"`
 	FramesOut float64  `json:"out"`
 	Latency   *float64 `json:"latency"` // the backends' mean in milliseconds; nil without a call
+	*MediaSample
 }
 
 type history struct {
@@ -56,11 +59,12 @@ type history struct {
 type totals struct {
 	at                           time.Time
 	in, out, calls, microseconds uint64
+	lost, repaired               uint64
 }
 
 func (s *Server) sample() {
 	m, h := s.Metrics, &s.history
-	now := totals{time.Now(), m.FramesIn.Load(), m.FramesOut.Load(), m.BackendCalls.Load(), m.BackendMicroseconds.Load()}
+	now := totals{at: time.Now(), in: m.FramesIn.Load(), out: m.FramesOut.Load(), calls: m.BackendCalls.Load(), microseconds: m.BackendMicroseconds.Load()}
 	sample := Sample{Time: now.at.Unix()}
 	sample.Sessions, sample.Rooms = s.Hub.Size()
 	h.mu.Lock()
@@ -69,6 +73,9 @@ func (s *Server) sample() {
 	sample.FramesIn, sample.FramesOut = float64(now.in-h.last.in)/seconds, float64(now.out-h.last.out)/seconds
 	if calls := now.calls - h.last.calls; calls > 0 {
 		sample.Latency = new(float64(now.microseconds-h.last.microseconds) / float64(calls) / 1000)
+	}
+	if s.SFU != nil {
+		sample.MediaSample = s.sampleSFU(&now, h.last)
 	}
 	h.samples, h.last = append(h.samples[max(len(h.samples)-keptSamples+1, 0):], sample), now
 }
@@ -107,6 +114,9 @@ func (s *Server) serveStatus(w http.ResponseWriter, r *http.Request) {
 		if problem != nil {
 			report.Services[name] = problem.Error()
 		}
+	}
+	if s.SFU != nil {
+		report.Media = new(s.SFU.Status())
 	}
 	s.history.mu.Lock()
 	report.Samples = slices.Clone(s.history.samples)

@@ -23,6 +23,7 @@ import (
 	"switchboard/hub/cluster"
 	"switchboard/hub/media"
 	"switchboard/hub/media/janus"
+	"switchboard/hub/media/sfu"
 	"switchboard/internal/clientaddr"
 	"switchboard/internal/clock"
 	"switchboard/internal/database"
@@ -41,6 +42,7 @@ type Parts struct {
 	Bus      func() (cluster.BusStatus, bool)
 	Janus    *janus.Server
 	JanusURL string
+	SFU      *sfu.Server
 	Media    *media.Service
 	DB       *database.DB
 	Metrics  *metrics.Set

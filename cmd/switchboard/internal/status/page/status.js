@@ -1,8 +1,10 @@
 // Draws the node's report every two seconds. Strings only ever become text nodes.
 
-/** @typedef {{time: number, sessions: number, rooms: number, in: number, out: number, latency: number | null}} Sample */
+/** @typedef {{time: number, sessions: number, rooms: number, in: number, out: number, latency: number | null} & Partial<MediaSample>} Sample */
+/** @typedef {Record<"streams" | "subscribers" | "limited" | "paused" | "megabits_in" | "megabits_out" | "lost" | "repaired", number>} MediaSample */
+/** @typedef {{candidates: string[], problem?: string, connected: number, ended: Record<string, number>}} Media */
 /** @typedef {{time: string, count: number, message: string, fields: Record<string, string>}} Refusal */
-/** @typedef {{version: string, started: string, services: Record<string, string>, samples: Sample[], refusals: Refusal[]}} Report */
+/** @typedef {{version: string, started: string, services: Record<string, string>, samples: Sample[], refusals: Refusal[], media?: Media}} Report */
 /** @typedef {[key: keyof Sample, unit: string]} Line */
 
 /** @type {Record<string, Line[]>} */
@@ -11,6 +13,13 @@ const plots = {
   Rooms: [["rooms", ""]],
   "Messages a second": [["out", " out"], ["in", " in"]],
   "Backend latency": [["latency", " ms"]],
+};
+/** @type {Record<string, Line[]>} */
+const mediaPlots = {
+  Streams: [["subscribers", " watched"], ["streams", " published"]],
+  "Media in Mbit/s": [["megabits_out", " out"], ["megabits_in", " in"]],
+  "Media packets a second": [["lost", " lost"], ["repaired", " repaired"]],
+  "Viewers on slow links": [["limited", " limited"], ["paused", " paused"]],
 };
 const [left, right, top, bottom] = [44, 496, 8, 130];
 const colours = ["first", "second"];
@@ -71,11 +80,19 @@ const part = (/** @type {string} */ id) => /** @type {HTMLElement} */ (document.
 
 let shownRefusals = "";
 
+/** @param {Media} media */
+function mediaItem({ candidates, problem, connected, ended }) {
+  const unreached = ended.never_reached > 0 ? `${ended.never_reached} of ${ended.never_reached + connected} connections never reached it` : "";
+  const text = [`Media: ${candidates.join(", ")}`, problem, unreached].filter(Boolean).join("; ");
+  return h("li", { class: problem || ended.never_reached > connected ? "bad" : "" }, text);
+}
+
 /** @param {Report} report */
-function draw({ version, started, services, samples, refusals }) {
+function draw({ version, started, services, samples, refusals, media }) {
   part("about").textContent = `Version ${version}, running since ${new Date(started).toLocaleString()}`;
   part("services").replaceChildren(...Object.entries(services).map(([name, problem]) => h("li", { class: problem && "bad" }, `${name}: ${problem || "connected"}`)));
-  part("plots").replaceChildren(...Object.entries(plots).map(([title, lines]) => plot(title, lines, samples)));
+  if (media) part("services").append(mediaItem(media));
+  part("plots").replaceChildren(...Object.entries({ ...plots, ...(media && mediaPlots) }).map(([title, lines]) => plot(title, lines, samples)));
   if (JSON.stringify(refusals) === shownRefusals) return; // so that their text can be selected
   shownRefusals = JSON.stringify(refusals);
   part("refusals").replaceChildren(...(refusals.length > 0 ? refusals.map(refusalItem) : [h("li", { class: "quiet" }, "None since the start.")]));

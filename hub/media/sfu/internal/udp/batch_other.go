@@ -1,0 +1,57 @@
+//go:build !linux
+
+package udp
+
+import (
+	"errors"
+	"net"
+	"net/netip"
+	"syscall"
+)
+
+// Only Linux spreads flows over sockets and takes batches. Elsewhere the kernel also chooses the source address.
+const maxSockets = 1
+
+func (*Socket) configure(syscall.RawConn, bool) error { return nil }
+
+// ReadBuffer returns the size that was asked for.
+func (*Socket) ReadBuffer() int { return BufferSize }
+
+// Serve passes on each datagram that arrives, until the socket is closed.
+func (s *Socket) Serve(handle func([]Datagram)) {
+	buffer, batch := make([]byte, MaxSize), make([]Datagram, 1)
+	for {
+		n, from, err := s.conn.ReadFromUDPAddrPort(buffer)
+		if errors.Is(err, net.ErrClosed) {
+			return
+		} else if err == nil {
+			batch[0] = Datagram{Route{Remote: netip.AddrPortFrom(from.Addr().Unmap(), from.Port())}, buffer[:n]}
+			handle(batch)
+		}
+	}
+}
+
+// Destination is where a datagram goes.
+type Destination struct{ remote netip.AddrPort }
+
+// Destination returns that of a route.
+func (*Socket) Destination(route Route) *Destination { return &Destination{route.Remote} }
+
+type messages struct {
+	datagrams    [writeBatch][]byte
+	destinations [writeBatch]*Destination
+}
+
+func (*Writer) prepare() {}
+
+func (w *Writer) set(i int, datagram []byte, to *Destination) {
+	w.datagrams[i], w.destinations[i] = datagram, to
+}
+
+func (w *Writer) write() {
+	for i := range w.queued {
+		if _, err := w.socket.conn.WriteToUDPAddrPort(w.datagrams[i], w.destinations[i].remote); err != nil {
+			w.failed++
+		}
+	}
+}

@@ -1,0 +1,119 @@
+// Package udp reads and writes datagrams in batches, without allocating. On a wildcard
+// socket it replies from the address that was asked, or a client would not know the reply.
+package udp
+
+import (
+	"context"
+	"net"
+	"net/netip"
+	"syscall"
+)
+
+const (
+	// MaxSize is the room for one datagram. A longer one is cut.
+	MaxSize = 1600
+	// BufferSize is what each socket asks of the kernel in each direction.
+	BufferSize = 4 << 20
+
+	readBatch, writeBatch = 32, 64
+)
+
+// Route is the two ends of a flow. Local is the zero address unless the socket has several.
+type Route struct {
+	Remote netip.AddrPort
+	Local  netip.Addr
+}
+
+// Datagram is valid until the function that was given it returns.
+type Datagram struct {
+	Route
+	Data []byte
+}
+
+// Socket is one of those that share a port.
+type Socket struct {
+	conn *net.UDPConn
+	raw  syscall.RawConn
+	ipv6 bool
+}
+
+// Listen opens up to count sockets on one port. The kernel gives each flow to one of them.
+func Listen(ctx context.Context, network string, address netip.AddrPort, count int) ([]*Socket, error) {
+	var sockets []*Socket
+	for range min(count, maxSockets) {
+		s, err := listen(ctx, network, address)
+		if err != nil {
+			for _, s := range sockets {
+				s.Close()
+			}
+			return nil, err
+		}
+		sockets = append(sockets, s)
+	}
+	return sockets, nil
+}
+
+func listen(ctx context.Context, network string, address netip.AddrPort) (*Socket, error) {
+	s := new(Socket)
+	config := net.ListenConfig{Control: func(family, _ string, raw syscall.RawConn) error {
+		s.ipv6 = family == "udp6"
+		return s.configure(raw, address.Addr().IsUnspecified())
+	}}
+	conn, err := config.ListenPacket(ctx, network, address.String())
+	if err != nil {
+		return nil, err
+	}
+	s.conn = conn.(*net.UDPConn)
+	_, _ = s.conn.SetReadBuffer(BufferSize), s.conn.SetWriteBuffer(BufferSize) // ReadBuffer shows what was granted.
+	s.raw, _ = s.conn.SyscallConn()                                            // It fails only for a nil connection.
+	return s, nil
+}
+
+// Close ends Serve.
+func (s *Socket) Close() { _ = s.conn.Close() }
+
+// Writer gathers datagrams for one system call. It is not safe for concurrent use.
+type Writer struct {
+	socket *Socket
+	arena  []byte
+	used   int
+	queued int
+	failed int
+	messages
+}
+
+// NewWriter returns an empty Writer.
+func (s *Socket) NewWriter() *Writer {
+	w := &Writer{socket: s, arena: make([]byte, 32*MaxSize)}
+	w.prepare()
+	return w
+}
+
+// Buffer returns empty room for the next datagram.
+func (w *Writer) Buffer() []byte {
+	if w.queued == writeBatch || len(w.arena)-w.used < MaxSize {
+		w.send()
+	}
+	return w.arena[w.used : w.used : w.used+MaxSize]
+}
+
+// Queue takes the datagram that was appended to the last Buffer.
+func (w *Writer) Queue(datagram []byte, to *Destination) {
+	w.set(w.queued, datagram, to)
+	w.queued++
+	w.used += (len(datagram) + 63) &^ 63
+}
+
+// Flush sends what is queued. It returns how many datagrams the kernel has refused since the last Flush.
+func (w *Writer) Flush() (failed int) {
+	w.send()
+	failed, w.failed = w.failed, 0
+	return failed
+}
+
+func (w *Writer) send() {
+	if w.queued > 0 {
+		w.write()
+		w.queued, w.used = 0, 0
+	}
+}

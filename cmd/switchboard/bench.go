@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -103,7 +104,7 @@ func chooseScenarios(list string) (chosen []bench.Scenario, err error) {
 		chosen = append(chosen, all[i])
 	}
 	if chosen == nil {
-		return all, nil
+		return slices.DeleteFunc(all, func(s bench.Scenario) bool { return !s.IsUsual() }), nil
 	}
 	return chosen, nil
 }
@@ -151,6 +152,10 @@ func checkBounds(plan bench.Plan) error {
 	if clients == 0 {
 		clients = slices.MaxFunc(plan.Scenarios, func(a, b bench.Scenario) int { return a.Clients - b.Clients }).Clients
 	}
+	needed := 0
+	for _, s := range plan.Scenarios {
+		needed = max(needed, s.Files(cmp.Or(plan.Clients, s.Clients)))
+	}
 	switch files := status.FileLimit(); {
 	case clients < 2 || clients > maxBenchClients:
 		return fmt.Errorf("-clients: it must be from 2 to %d", maxBenchClients)
@@ -158,7 +163,7 @@ func checkBounds(plan bench.Plan) error {
 		return fmt.Errorf("-rounds: it must be from 1 to %d", maxBenchRounds)
 	case plan.Duration <= 0 || plan.Duration >= plan.Timeout || plan.Timeout > maxBenchTime:
 		return fmt.Errorf("-duration must be positive and shorter than -timeout, and that at most %v", maxBenchTime)
-	case uint64(clients+spareFiles) > files:
+	case uint64(needed+spareFiles) > files:
 		return fmt.Errorf("%d clients need more than the %d open files that are allowed; raise ulimit -n, or lower -clients", clients, files)
 	}
 	return nil

@@ -7,6 +7,11 @@ import { Emitter } from "./tasks.js";
 
 const kinds = /** @type {const} */ (["audio", "video"]);
 
+/** A media server gets the camera in two sizes. The larger is first, because Chrome drops the last when the picture is small. */
+const layers = [{ rid: "h", scaleResolutionDownBy: 1 }, { rid: "l", scaleResolutionDownBy: 2 }];
+/** The smaller layer is 320 pixels wide, and looks sharp enough up to this width. */
+const smallTile = 400;
+
 export const newSid = () => crypto.getRandomValues(new Uint32Array(2)).join("");
 
 /**
@@ -27,6 +32,7 @@ export class Peer extends Emitter {
   #steps = Promise.resolve();
   #viaServer;
   #hungUp = false;
+  #substream = 2;
 
   /**
    * @param {import("./link.js").Link} link
@@ -53,7 +59,10 @@ export class Peer extends Emitter {
 
   offer() {
     const isScreen = this.address.roomType === "screen";
-    for (const kind of isScreen ? ["video"] : kinds) this.#connection.addTransceiver(kind, { direction: isScreen || this.#viaServer ? "sendonly" : "sendrecv" });
+    for (const kind of isScreen ? ["video"] : kinds) {
+      const simulcast = kind === "video" && this.#viaServer && !isScreen;
+      this.#connection.addTransceiver(kind, { direction: isScreen || this.#viaServer ? "sendonly" : "sendrecv", ...(simulcast && { sendEncodings: layers }) });
+    }
     if (this.#viaServer && !isScreen) this.#connection.createDataChannel("status"); // Talk's web client renegotiates for ever without one
     this.#then(() => this.#describe());
   }
@@ -85,6 +94,17 @@ export class Peer extends Emitter {
         this.#told[name] = live;
       }
     });
+  }
+
+  /**
+   * Asks a media server for the layer that suits a tile.
+   * @param {number} width In the screen's own pixels; 0 for a tile that is not shown.
+   */
+  fit(width) {
+    const substream = width > smallTile ? 2 : 0;
+    if (!this.#viaServer || width === 0 || substream === this.#substream) return;
+    this.#substream = substream;
+    this.#signal("selectStream", { substream, temporal: 2 });
   }
 
   close() {

@@ -7,7 +7,7 @@ import { avatar, button, fill, h, refill } from "./dom.js";
 import { icon } from "./icons.js";
 import { on } from "./tasks.js";
 
-/** @typedef {{kind: string, name: string, label?: string, audio?: MediaStreamTrack, video?: MediaStreamTrack, muted?: boolean, note?: string}} Picture */
+/** @typedef {{kind: string, name: string, label?: string, audio?: MediaStreamTrack, video?: MediaStreamTrack, muted?: boolean, note?: string, camera?: import("./peer.js").Peer}} Picture */
 
 /** @type {Record<RTCPeerConnectionState, string>} */
 const notes = {
@@ -37,9 +37,27 @@ class Tile {
   #enlarge = button("Full screen", () => (document.fullscreenElement ? document.exitFullscreen() : this.element.requestFullscreen()), { icon: "expand", kind: "icon" });
   /** @type {HTMLElement} */
   element = h("figure", {}, this.#face, this.#video, this.#audio, this.#caption, document.fullscreenEnabled && this.#enlarge);
+  /** @type {Picture["camera"]} */
+  #camera;
+  #width = 0;
+  #sizes = new ResizeObserver(([{ contentRect }]) => {
+    this.#width = contentRect.width * devicePixelRatio;
+    this.#camera?.fit(this.#width);
+  });
+
+  constructor() {
+    this.#sizes.observe(this.element);
+  }
+
+  remove() {
+    this.#sizes.disconnect();
+    this.element.remove();
+  }
 
   /** @param {Picture} picture */
-  show({ kind, name, label = name, audio, video, muted, note }) {
+  show({ kind, name, label = name, audio, video, muted, note, camera }) {
+    this.#camera = camera;
+    camera?.fit(this.#width);
     this.element.className = `tile ${kind}`;
     play(this.#audio, audio);
     play(this.#video, video);
@@ -65,7 +83,7 @@ function pictures(call, { user, guestName }) {
     const camera = call.peer("cameras", sessionId);
     const shown = camera?.live.video ? camera.received.video : undefined;
     const note = notes[camera?.state ?? "new"];
-    all.set(sessionId, { kind: "remote camera", name, label: userId ? name : `${name} (guest)`, audio: camera?.received.audio, video: shown, muted: !note && !camera?.live.audio, note });
+    all.set(sessionId, { kind: "remote camera", name, label: userId ? name : `${name} (guest)`, audio: camera?.received.audio, video: shown, muted: !note && !camera?.live.audio, note, camera });
     const shared = call.peer("screens", sessionId);
     if (shared) all.set(`${sessionId} screen`, { kind: "remote screen", name, label: `${name}’s screen`, video: shared.received.video, note: notes[shared.state] });
   }
@@ -108,7 +126,7 @@ export function stage(call, visit) {
     const wanted = pictures(call, visit);
     for (const [key, tile] of tiles) {
       if (wanted.has(key)) continue;
-      tile.element.remove();
+      tile.remove();
       tiles.delete(key);
     }
     for (const [key, picture] of wanted) {

@@ -74,7 +74,7 @@ func Run(ctx context.Context, plan Plan) (results []Result) {
 func (p Plan) runOnce(ctx context.Context, server Server, scenario Scenario, clients int) (figures, error) {
 	ctx, cancel := context.WithTimeoutCause(ctx, p.Timeout, fmt.Errorf("it was not done within %v; see -timeout", p.Timeout))
 	defer cancel()
-	l, err := newLoad(ctx, p, server, clients, scenario.roomSize(clients))
+	l, err := newLoad(ctx, p, server, scenario, clients)
 	if errors.Is(err, context.Canceled) {
 		return nil, errInterrupted
 	} else if err != nil {

@@ -23,10 +23,11 @@ const (
 )
 
 type client struct {
-	load      *load
-	index     int
-	socket    *websocket.Conn
-	sessionID string
+	load         *load
+	index        int
+	socket       *websocket.Conn
+	sessionID    string
+	descriptions chan string // It takes the server's SDPs, if the client has media.
 
 	sending sync.Mutex
 	sent    int64
@@ -109,6 +110,7 @@ func (c *client) read() {
 func (c *client) count(frame []byte) {
 	l, start := c.load, frame[:min(len(frame), 8<<10)]
 	switch _, numbers, isMessage := bytes.Cut(start, []byte(messageMark)); {
+	case c.descriptions != nil && c.takeDescription(frame):
 	case isMessage:
 		c.countMessage(numbers)
 	case bytes.Contains(start, []byte(callerMark)):

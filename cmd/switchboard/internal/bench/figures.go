@@ -11,26 +11,30 @@ import (
 
 // The names of the figures, in the order of the table.
 const (
-	cpuPerDelivery   = "cpu_us_per_delivery"
-	cpuPerLogin      = "cpu_us_per_login"
-	cpuInAll         = "cpu_ms"
-	memoryPerSession = "memory_kib_per_session"
-	untilDone        = "done_after_ms"
-	medianDelay      = "p50_ms"
-	tailDelay        = "p99_ms"
-	lost             = "lost"
-	refused          = "refused"
-	dropped          = "disconnected"
+	cpuPerDelivery      = "cpu_us_per_delivery"
+	cpuPerLogin         = "cpu_us_per_login"
+	cpuPerPacket        = "cpu_us_per_packet"
+	cpuInAll            = "cpu_ms"
+	memoryPerSession    = "memory_kib_per_session"
+	memoryPerSubscriber = "memory_kib_per_subscriber"
+	untilDone           = "done_after_ms"
+	medianDelay         = "p50_ms"
+	tailDelay           = "p99_ms"
+	lost                = "lost"
+	refused             = "refused"
+	dropped             = "disconnected"
 )
 
 var (
 	faults = []string{lost, refused, dropped}
-	order  = append([]string{cpuPerDelivery, cpuInAll, memoryPerSession, cpuPerLogin, untilDone, medianDelay, tailDelay}, faults...)
+	order  = append([]string{cpuPerDelivery, cpuPerPacket, cpuInAll, memoryPerSession, memoryPerSubscriber, cpuPerLogin, untilDone, medianDelay, tailDelay}, faults...)
 )
 
 type figures map[string]float64
 
-func isCost(name string) bool { return strings.HasPrefix(name, "cpu_") || name == memoryPerSession }
+func isCost(name string) bool {
+	return strings.HasPrefix(name, "cpu_") || strings.HasPrefix(name, "memory_")
+}
 
 func (f figures) withoutCost() {
 	maps.DeleteFunc(f, func(name string, _ float64) bool { return isCost(name) })

@@ -45,8 +45,8 @@ type load struct {
 	delays                histogram
 }
 
-func newLoad(ctx context.Context, plan Plan, server Server, clients, roomSize int) (l *load, err error) {
-	l = &load{Plan: plan, name: strings.ToLower(rand.Text()[:6]), started: time.Now(), roomSize: roomSize}
+func newLoad(ctx context.Context, plan Plan, server Server, scenario Scenario, clients int) (l *load, err error) {
+	l = &load{Plan: plan, name: strings.ToLower(rand.Text()[:6]), started: time.Now(), roomSize: scenario.roomSize(clients)}
 	l.dialer = websocket.Dialer{ReadBufferSize: 8 << 10, WriteBufferPool: new(sync.Pool)}
 	l.buffers.New = func() any { return new(bytes.Buffer) }
 	for i := range clients {
@@ -57,7 +57,7 @@ func newLoad(ctx context.Context, plan Plan, server Server, clients, roomSize in
 		return nil, err
 	}
 	l.ctx, l.fail = context.WithCancelCause(ctx)
-	l.server, err = server.start(l.ctx, l.backend, l.fail)
+	l.server, err = server.start(l.ctx, l.backend, scenario.settings, l.fail)
 	if err != nil {
 		l.backend.close()
 		return nil, err

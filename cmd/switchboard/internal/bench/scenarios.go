@@ -13,18 +13,31 @@ type Scenario struct {
 	Clients     int
 	room        int // 0 for one room of all
 	run         func(*load) figures
+	settings    string // These are added to a program's file.
+}
+
+// IsUsual reports whether any server of the protocol can take the load.
+func (s Scenario) IsUsual() bool { return s.settings == "" }
+
+// Files returns how many the load has open with so many clients.
+func (s Scenario) Files(clients int) int {
+	if s.settings == mediaSettings {
+		return clients * (1 + mediaPublishers)
+	}
+	return clients
 }
 
 // Scenarios returns them all.
 func Scenarios() []Scenario {
 	return []Scenario{
-		{"fanout", "in one room, 32 of them talking as fast as all can listen", 200, 0, fanout},
-		{"direct", "in pairs, bouncing a 3 KB offer", 200, 2, direct},
-		{"paced", "in rooms of 10, each sending one message a second", 2000, 10, paced},
-		{"join", "entering one room, 1,000 a second", 1000, 0, join},
-		{"call", "joining their room's call, 100 a second", 200, 0, call},
-		{"idle", "logging in to rooms of 10, and then silent", 10000, 10, idle},
-		{"burst", "in one room, one of them sending 2,000 messages at once", 20, 0, burst},
+		{"fanout", "in one room, 32 of them talking as fast as all can listen", 200, 0, fanout, ""},
+		{"direct", "in pairs, bouncing a 3 KB offer", 200, 2, direct, ""},
+		{"paced", "in rooms of 10, each sending one message a second", 2000, 10, paced, ""},
+		{"join", "entering one room, 1,000 a second", 1000, 0, join, ""},
+		{"call", "joining their room's call, 100 a second", 200, 0, call, ""},
+		{"idle", "logging in to rooms of 10, and then silent", 10000, 10, idle, ""},
+		{"burst", "in one room, one of them sending 2,000 messages at once", 20, 0, burst, ""},
+		{"media", "in a call, 6 of them publishing 1 Mbit/s to the others; it runs only if -only names it", 16, 0, media, mediaSettings},
 	}
 }
 

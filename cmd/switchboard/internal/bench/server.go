@@ -51,7 +51,7 @@ url = %s
 secret = %s
 `
 
-func (s Server) start(ctx context.Context, b *backend, failed context.CancelCauseFunc) (*running, error) {
+func (s Server) start(ctx context.Context, b *backend, extraSettings string, failed context.CancelCauseFunc) (*running, error) {
 	if s.Program == "" {
 		return &running{s.URL, s.PID, func() {}}, nil
 	}
@@ -73,7 +73,7 @@ func (s Server) start(ctx context.Context, b *backend, failed context.CancelCaus
 	cmd.Cancel = func() error { return syscall.Kill(-cmd.Process.Pid, syscall.SIGKILL) }
 	// Our own environment variables could tie the server to a real cluster or database.
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(pair string) bool { return strings.HasPrefix(pair, "SWITCHBOARD_") })
-	err = os.WriteFile(filepath.Join(folder, "server.conf"), fmt.Appendf(nil, settings, address, (rand.Text() + rand.Text())[:32], b.url, b.secret), 0o600)
+	err = os.WriteFile(filepath.Join(folder, "server.conf"), fmt.Appendf(nil, settings+extraSettings, address, (rand.Text() + rand.Text())[:32], b.url, b.secret), 0o600)
 	if err == nil {
 		err = cmd.Start()
 	}

@@ -12,6 +12,10 @@ func label(figure string) string {
 	switch figure {
 	case cpuPerDelivery:
 		return "CPU per delivery, µs"
+	case cpuPerPacket:
+		return "CPU per packet, µs"
+	case memoryPerSubscriber:
+		return "memory per subscriber, KiB"
 	case cpuInAll:
 		return "CPU, ms"
 	case memoryPerSession:

@@ -124,7 +124,8 @@ func (c *Conn) handshake(ctx context.Context) (err error) {
 	if c.Passive {
 		c.DTLS, err = dtls.ServerWithOptions(pipe, c.link.RemoteAddr(), certificates, profiles, interval, silent)
 	} else { // A load has no secrets, so it does not check the server's fingerprint.
-		c.DTLS, err = dtls.ClientWithOptions(pipe, c.link.RemoteAddr(), certificates, profiles, interval, silent, dtls.WithInsecureSkipVerify(true))
+		own := dtls.WithGetClientCertificate(func(*dtls.CertificateRequestInfo) (*tls.Certificate, error) { return &c.Certificate, nil })
+		c.DTLS, err = dtls.ClientWithOptions(pipe, c.link.RemoteAddr(), own, profiles, interval, silent, dtls.WithInsecureSkipVerify(true))
 	}
 	if err == nil {
 		err = c.DTLS.HandshakeContext(ctx)
@@ -146,6 +147,7 @@ func (c *Conn) handshake(ctx context.Context) (err error) {
 }
 
 func (c *Conn) read() {
+	defer c.records.Close() //nolint:errcheck // It never fails.
 	var header rtp.Header
 	for buffer := make([]byte, 1600); ; {
 		n, err := c.link.Read(buffer)

@@ -158,14 +158,19 @@ func (s *subscriber) claim() (claim congestion.Claim, ladder []quality, audioRat
 			continue
 		}
 		for temporal := range s.selected.temporal + 1 {
-			last := len(ladder) - 1
-			if temporal > 0 && flow.Rates[temporal] == 0 {
-				ladder[last].temporal = temporal
+			rate, last := flow.Rate(temporal), len(ladder)-1
+			isBest := rate == flow.Rate(s.selected.temporal)
+			if isBest {
+				temporal = s.selected.temporal
+			} else if rate <= claim.Steps[last]+claim.Steps[last]/8 { // For the same cost, more frames are better than more pixels.
 				continue
 			}
-			claim.Steps, ladder = append(claim.Steps, max(flow.Rate(temporal), claim.Steps[last]+1)), append(ladder, quality{flow.Rank, temporal})
+			claim.Steps, ladder = append(claim.Steps, max(rate, claim.Steps[last]+1)), append(ladder, quality{flow.Rank, temporal})
 			if flow.Rank < s.allowed.rank || (flow.Rank == s.allowed.rank && temporal <= s.allowed.temporal) {
 				claim.Step = last + 1
+			}
+			if isBest {
+				break
 			}
 		}
 	}

@@ -5,40 +5,13 @@ import (
 	"fmt"
 	"net"
 	"os"
-	"os/exec"
 	"path/filepath"
-	"regexp"
 	"testing"
 
 	"github.com/gorilla/websocket"
 
 	"switchboard/internal/testkit"
 )
-
-const inNamespace = "IN_OWN_NETWORK"
-
-// OwnNetwork runs a top-level test again in a network namespace of its own, where it
-// reports true. Janus gathers no candidates on lo, and must not on real interfaces.
-func OwnNetwork(t *testing.T) bool {
-	t.Helper()
-	if os.Getenv(inNamespace) != "" {
-		return true
-	}
-	t.Parallel()
-	testkit.Program(t, "janus")
-	const script = `"$0" link set lo up && "$0" link add v0 type veth peer name v1 && "$0" addr add 127.0.0.1/32 dev v0 &&
-		"$0" link set v0 up && "$0" link set v1 up && exec "$@"`
-	args := []string{"--net", "sh", "-c", script, testkit.Program(t, "ip"), testkit.Must(os.Executable()), "-test.run=^" + regexp.QuoteMeta(t.Name()) + "$", "-test.timeout=10m"}
-	if os.Geteuid() != 0 {
-		args = append([]string{"--map-root-user"}, args...)
-	}
-	cmd := exec.CommandContext(t.Context(), testkit.Program(t, "unshare"), args...) //nolint:gosec // the test's own
-	cmd.Env = append(os.Environ(), inNamespace+"=1")
-	if output, err := cmd.CombinedOutput(); err != nil {
-		t.Errorf("%v\n%s", err, output)
-	}
-	return false
-}
 
 // JanusServer is the system's Janus, with only its videoroom and its WebSockets.
 type JanusServer struct {

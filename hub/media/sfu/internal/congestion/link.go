@@ -12,8 +12,8 @@ const (
 	history = 1024
 	// The delay without a queue is the least of this period and the one before, so a new route or a drifting clock heals.
 	basePeriod = 5 * time.Second
-	// The delay rises if it has grown by riseStep in each of two such periods. A new route raises it only once.
-	trendPeriod, riseStep = 150 * time.Millisecond, 5 * time.Millisecond
+	// The delay's rise is measured over such periods.
+	trendPeriod, smallRise, largeRise = 150 * time.Millisecond, 5 * time.Millisecond, 20 * time.Millisecond
 	// The received rate is measured over so many buckets.
 	rateBucket, rateBuckets = 50 * time.Millisecond, 5
 	// The received rate counts for this long after its feedback.
@@ -151,16 +151,25 @@ func (l *Link) judge(now, delay time.Duration) (queued time.Duration, rising boo
 	default:
 		l.base[0] = min(l.base[0], delay)
 	}
-	if middle, found := l.sampleBefore(now - trendPeriod); found {
-		if first, found := l.sampleBefore(middle.at - trendPeriod); found {
-			earlier, later := middle.delay-first.delay, delay-middle.delay
-			rising = earlier > riseStep && later > max(riseStep, earlier/4)
-		}
-	}
+	rising = l.isRising(sample{now, delay})
 	if n := len(l.samples); n == 0 || now-l.samples[n-1].at >= trendPeriod/4 {
-		l.samples = append(slices.Delete(l.samples, 0, max(0, n-11)), sample{now, delay})
+		l.samples = append(slices.Delete(l.samples, 0, max(0, n-15)), sample{now, delay})
 	}
 	return delay - min(l.base[0], l.base[1]), rising
+}
+
+// isRising needs two like rises in a row, since a new route raises the delay only once. Small ones may be jitter, so they need a third.
+func (l *Link) isRising(latest sample) bool {
+	var rises [3]time.Duration
+	for i := range rises {
+		before, found := l.sampleBefore(latest.at - trendPeriod)
+		if !found {
+			break
+		}
+		rises[i], latest = latest.delay-before.delay, before
+	}
+	least, most := min(rises[0], rises[1]), max(rises[0], rises[1])
+	return least > max(smallRise, most/4) && (least > largeRise || (rises[2] > smallRise && rises[2] < 4*most))
 }
 
 func (l *Link) sampleBefore(at time.Duration) (sample, bool) {

@@ -1,6 +1,7 @@
 package track
 
 import (
+	"math"
 	"math/rand/v2"
 	"time"
 )
@@ -42,6 +43,7 @@ type run struct {
 	offsets
 	from, to int64 // The range excludes to.
 	out      int64 // This is what from becomes.
+	until    int64 // Packets from this one on are only fillers.
 }
 
 // Forwarder turns a source's layers into one stream for one subscriber. Each packet of the source has at most
@@ -66,6 +68,7 @@ type Forwarder struct {
 	base      uint8
 	arrival   time.Time
 	captured  time.Duration
+	noted     int64 // This is the source's number of that packet.
 }
 
 // NewForwarder returns one that has no target.
@@ -134,6 +137,11 @@ func (f *Forwarder) Forward(p *Packet) (Rewrite, bool) {
 
 // switchTo goes on from the latest frame, by the time that has passed at the publisher.
 func (f *Forwarder) switchTo(p *Packet) {
+	for i := range f.runs { // A frame that is still missing after that one would collide with the new frames.
+		if r := &f.runs[i]; r.layer == f.current.layer {
+			r.until = min(r.until, f.noted+1)
+		}
+	}
 	if p.Layer != f.current.layer {
 		elapsed := p.Arrival.Sub(f.arrival)
 		if exact := p.Captured - f.captured; f.captured != 0 && p.Captured != 0 && (exact-elapsed).Abs() < time.Second {
@@ -174,7 +182,7 @@ func (f *Forwarder) drop(p *Packet) {
 
 func (f *Forwarder) noteFrame(p *Packet) {
 	f.timestamp, f.picture, f.base = p.Timestamp+f.current.timestamp, p.PictureID+f.current.pictures, p.BaseIndex+f.current.bases
-	f.arrival, f.captured = p.Arrival, p.Captured
+	f.arrival, f.captured, f.noted = p.Arrival, p.Captured, p.Sequence
 }
 
 // cover gives numbers to the current layer's packets before end.
@@ -189,7 +197,7 @@ func (f *Forwarder) cover(end int64) {
 		} else {
 			f.newest = (f.newest + 1) % maxRuns
 		}
-		f.runs[f.newest] = run{offsets: f.current, from: from, out: f.next}
+		f.runs[f.newest] = run{offsets: f.current, from: from, out: f.next, until: math.MaxInt64}
 	}
 	f.runs[f.newest].to, f.extends = end, true
 	f.highest, f.next, f.covered[f.current.layer] = end-1, f.next+end-from, end
@@ -234,6 +242,6 @@ func (f *Forwarder) Origin(sequence uint16) (layer int, original int64, found bo
 func (r *run) rewrite(p *Packet) Rewrite {
 	return Rewrite{
 		Sequence: uint16(r.out + p.Sequence - r.from), Timestamp: p.Timestamp + r.timestamp, Pictures: r.pictures, Bases: r.bases,
-		Filler: len(p.Payload) == 0 || p.Temporal > r.temporal,
+		Filler: len(p.Payload) == 0 || p.Temporal > r.temporal || p.Sequence >= r.until,
 	}
 }

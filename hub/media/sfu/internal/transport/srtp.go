@@ -27,9 +27,9 @@ const (
 
 // inbound is guarded by Conn.receiving.
 type inbound struct {
-	context  *srtp.Context
-	ssrcs    []uint32
-	feedback *rate.Limiter
+	context            *srtp.Context
+	senders, reporters []uint32 // These are the SSRCs of RTP and of RTCP.
+	feedback           *rate.Limiter
 }
 
 // outbound is guarded by Conn.sending.
@@ -102,15 +102,15 @@ func (c *Conn) receiveRTCP(b *Batch, on *path, packet []byte) {
 
 // decrypt works in place, and takes a packet without a header for RTCP. It returns nil for one that it has dropped.
 func (c *Conn) decrypt(b *Batch, on *path, header *rtp.Header, packet []byte) (plain []byte) {
-	ssrc := binary.BigEndian.Uint32(packet[4:])
+	in := &c.inbound
+	ssrc, ssrcs := binary.BigEndian.Uint32(packet[4:]), &in.reporters
 	if header != nil {
-		ssrc = header.SSRC
+		ssrc, ssrcs = header.SSRC, &in.senders
 	}
 	c.receiving.Lock()
 	defer c.receiving.Unlock()
-	in := &c.inbound
-	known := slices.Contains(in.ssrcs, ssrc)
-	if !known && len(in.ssrcs) == maxSSRCs {
+	known := slices.Contains(*ssrcs, ssrc)
+	if !known && len(*ssrcs) == maxSSRCs {
 		c.port.Stats.Drop(stats.UnknownSSRC)
 		return nil
 	}
@@ -124,7 +124,7 @@ func (c *Conn) decrypt(b *Batch, on *path, header *rtp.Header, packet []byte) (p
 		c.port.Stats.Drop(whyUndecryptable(err))
 		return nil
 	} else if !known {
-		in.ssrcs = append(in.ssrcs, ssrc)
+		*ssrcs = append(*ssrcs, ssrc)
 	}
 	c.follow(on, b.Now)
 	return plain

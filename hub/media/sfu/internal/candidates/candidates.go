@@ -56,8 +56,11 @@ func (f *Finder) Problem() string {
 func (f *Finder) Refresh(ctx context.Context) {
 	lookups, cancel := context.WithTimeout(ctx, lookupTimeout)
 	defer cancel()
-	own := f.ownAddresses()
+	own, ownErr := f.ownAddresses()
 	addresses, err := f.outerAddresses(lookups, own)
+	if len(addresses) == 0 {
+		err = errors.Join(err, ownErr)
+	}
 	for _, address := range own {
 		addresses = append(addresses, netip.AddrPortFrom(address, f.Listen.Port()))
 	}
@@ -86,11 +89,11 @@ func (f *Finder) Refresh(ctx context.Context) {
 }
 
 // ownAddresses has the public ones first, and of each kind IPv4 first. Loopback is the last resort.
-func (f *Finder) ownAddresses() (addresses []netip.Addr) {
+func (f *Finder) ownAddresses() (addresses []netip.Addr, _ error) {
 	if !f.Listen.Addr().IsUnspecified() {
-		return []netip.Addr{f.Listen.Addr()}
+		return []netip.Addr{f.Listen.Addr()}, nil
 	}
-	interfaces, _ := net.Interfaces() // Without them there is still loopback.
+	interfaces, err := net.Interfaces()
 	for _, one := range interfaces {
 		networks, _ := one.Addrs()
 		for _, network := range networks {
@@ -101,7 +104,7 @@ func (f *Finder) ownAddresses() (addresses []netip.Addr) {
 		}
 	}
 	if addresses == nil {
-		return []netip.Addr{netip.AddrFrom4([4]byte{127, 0, 0, 1})}
+		return []netip.Addr{netip.AddrFrom4([4]byte{127, 0, 0, 1})}, err
 	}
 	rank := func(address netip.Addr) int {
 		if netguard.IsPublic(address) {
@@ -118,7 +121,7 @@ func (f *Finder) ownAddresses() (addresses []netip.Addr) {
 		}
 		public6++
 		return public6 > 2
-	})
+	}), nil
 }
 
 func (f *Finder) serves(address netip.Addr) bool {

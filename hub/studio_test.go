@@ -3,20 +3,48 @@ package hub_test
 import (
 	"context"
 	"fmt"
+	"net/netip"
+	"strings"
 	"testing"
 	"time"
 
 	"switchboard/hub"
 	"switchboard/hub/media"
 	"switchboard/hub/media/janus"
+	"switchboard/hub/media/sfu"
 	. "switchboard/internal/testkit"
 	"switchboard/internal/testkit/rtc"
 )
 
-// mediaNode is a node's link to Janus.
+// mediaNode is a node's media server, or its link to Janus.
 type mediaNode struct {
 	*media.Service
-	janus *janus.Server
+	janus   *janus.Server
+	builtin *sfu.Server
+}
+
+// withBuiltinMedia gives each node a server on the real clock, since the clients cannot follow a jump.
+func withBuiltinMedia(w *world, _ *hub.Config) {
+	w.startMedia = func() *mediaNode {
+		server := Must(sfu.New(w.Context(), sfu.Config{Listen: netip.MustParseAddrPort("127.0.0.1:0"), Log: w.log.Logger()}))
+		return &mediaNode{Service: media.New(media.Config{Server: server, Log: w.log.Logger(), Clock: w.clock}), builtin: server}
+	}
+}
+
+type builtinServers struct {
+	t     testing.TB
+	nodes []*node
+}
+
+func (s builtinServers) AwaitCounts(streams, connections int) {
+	Eventually(s.t, fmt.Sprintf("%d streams and %d connections", streams, connections), func() bool {
+		var published, watched int
+		for _, n := range s.nodes {
+			status := n.media.builtin.Status()
+			published, watched = published+status.Streams, watched+status.Subscribers
+		}
+		return published == streams && published+watched == connections
+	})
 }
 
 // withJanus gives each node the next of the URLs.
@@ -31,7 +59,7 @@ func withJanusConfig(settings media.Settings, config janus.Config, urls ...strin
 			config.URL, config.Log, config.Clock = urls[started%len(urls)], w.log.Logger(), w.clock
 			server := janus.New(config)
 			started++
-			return &mediaNode{media.New(media.Config{Server: server, Settings: settings, Log: w.log.Logger(), Clock: w.clock}), server}
+			return &mediaNode{media.New(media.Config{Server: server, Settings: settings, Log: w.log.Logger(), Clock: w.clock}), server, nil}
 		}
 	}
 }
@@ -40,7 +68,11 @@ func (m *mediaNode) stop(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()
 	m.Close(ctx)
-	m.janus.Close()
+	if m.builtin != nil {
+		m.builtin.Close()
+	} else {
+		m.janus.Close()
+	}
 }
 
 func (w *world) awaitJanus(connected bool) {
@@ -98,6 +130,9 @@ func expectRefusal(t testing.TB, c *Client, code string) {
 // takeCandidate takes the one that Janus has in the tests' network.
 func takeCandidate(t testing.TB, c *Client, p *rtc.Peer, from, roomType, sid string) {
 	t.Helper()
+	if strings.Contains(p.RemoteDescription().SDP, "a=ice-lite") { // The built-in server has its own in the SDP.
+		return
+	}
 	if got, payload := expectSignal(t, c, from, "candidate", roomType); got != sid {
 		t.Fatalf("a candidate has the sid %q, want %q", got, sid)
 	} else {

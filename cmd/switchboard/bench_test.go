@@ -30,6 +30,10 @@ func benchResults(t *testing.T, code int, args ...string) []bench.Result {
 func TestBenchRunsEveryScenario(t *testing.T) {
 	t.Parallel()
 	results := benchResults(t, 0, "-clients", "4")
+	results = append(results, benchResults(t, 0, "-clients", "4", "-only", "media", "-duration", "500ms")...)
+	if figures := results[len(results)-1].Figures; figures["cpu_us_per_packet"] <= 0 || figures["p50_ms"] <= 0 {
+		t.Errorf("media: %v", figures)
+	}
 	for i, scenario := range bench.Scenarios() {
 		Like(t, Parse(JSON(results[i])), `{"scenario":%q,"server":"switchboard","clients":4,"figures":{"lost":0,"refused":0,"disconnected":0}}`, scenario.Name)
 	}

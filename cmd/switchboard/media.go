@@ -70,5 +70,15 @@ func (n *node) stopMedia(ctx context.Context) {
 
 // isDrained also waits for the streams of sessions that have moved to other nodes.
 func (n *node) isDrained() bool {
-	return n.hub.Connected() == 0 && (n.sfu == nil || n.sfu.Status().Streams == 0)
+	if n.hub.Connected() > 0 {
+		return false
+	} else if n.sfu == nil {
+		return true
+	}
+	streams := n.sfu.Status().Streams
+	if streams > 0 && !n.awaitsStreams {
+		n.awaitsStreams = true
+		n.log.Info("draining: waiting for calls whose media is on this node", "streams", streams)
+	}
+	return streams == 0
 }

@@ -39,7 +39,8 @@ type node struct {
 	status     *status.Server
 	bus        bus // nil without NATS and Redis
 
-	stopWatching func() // of NATS and Redis
+	stopWatching  func() // of NATS and Redis
+	awaitsStreams bool   // The log has said that a drain waits for them.
 
 	// Each is nil if the settings do not ask for it.
 	cluster   *cluster.Cluster

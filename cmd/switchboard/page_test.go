@@ -23,7 +23,7 @@ const pagePassword = "correct horse battery"
 
 // pageSite is the built-in backend, and a browser to visit it with.
 type pageSite struct {
-	t       *testing.T
+	t       testing.TB
 	url     string
 	address string
 	data    string
@@ -32,7 +32,7 @@ type pageSite struct {
 }
 
 // newPageSite starts the server. front returns its public URL, given its address.
-func newPageSite(t *testing.T, front func(address string) string, flags ...chromedp.ExecAllocatorOption) *pageSite {
+func newPageSite(t testing.TB, front func(address string) string, flags ...chromedp.ExecAllocatorOption) *pageSite {
 	s := &pageSite{t: t, address: FreeAddress(), data: t.TempDir(), browser: chromium.Start(t, slices.Concat(chromium.FakeDevices, flags)...)}
 	s.url = front(s.address)
 	s.start()
@@ -66,7 +66,7 @@ func (s *pageSite) setUser(verb, name string) {
 // visitor is a person with a browser profile of their own.
 type visitor struct {
 	*chromium.Tab
-	t *testing.T
+	t testing.TB
 }
 
 func (s *pageSite) visit(url string) visitor {

@@ -109,7 +109,8 @@ func TestDashboardAndManualNameOnlyMetricsThatExist(t *testing.T) {
 	alice.ExpectLike(`{"type":"room"}`)
 	Must(http.DefaultClient.Do(cloud.RoomRequest("http://"+address+"/api/v1/room/r", `{"type":"incall","incall":{"incall":7,"all":true}}`))).Body.Close()
 	alice.Sync()
-	known, unused := get(address, "/metrics"), make(chan *prometheus.Desc, 100)
+	builtin := launch(t, settingsFor(cloud)+"[mcu]\ntype = builtin\nlisten = 127.0.0.1:0").address()
+	known, unused := get(address, "/metrics")+get(builtin, "/metrics"), make(chan *prometheus.Desc, 100)
 	metrics.OrNew(nil).Registry.Describe(unused) // a labelled counter shows only after its first use
 	for close(unused); len(unused) > 0; {
 		known += (<-unused).String()

@@ -41,6 +41,7 @@ func say(channel *datachannel.DataChannel, texts ...string) {
 
 func expect(t testing.TB, channel *datachannel.DataChannel, texts ...string) {
 	t.Helper()
+	defer channel.SetReadDeadline(time.Time{}) //nolint:errcheck // It only ends a goroutine.
 	buffer := make([]byte, 64<<10)
 	for _, want := range texts {
 		Must(0, channel.SetReadDeadline(time.Now().Add(Patience)))
@@ -99,7 +100,10 @@ func TestTooManyChannelsEndTheirConnection(t *testing.T) {
 	greedy, other := p.subscribe(), p.subscribe()
 	association := greedy.associate()
 	for i := range uint16(17) {
-		open(association, 2*i, "status")
+		channel := open(association, 2*i, "status")
+		if i < 8 { // Closing gives no room back.
+			Must(0, channel.Close())
+		}
 	}
 	r.awaitEnd("too_many_channels")
 	other.hears()

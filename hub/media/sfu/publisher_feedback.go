@@ -20,6 +20,7 @@ const (
 	reviewInterval   = 100 * time.Millisecond // of what subscribers wait for
 
 	maxNACKPairs = 200 // in one packet
+	maxRTCPParts = 24  // of a compound packet, which has a few for each SSRC
 )
 
 // nextRTCP splits a compound packet. It returns nil for one that is malformed.
@@ -33,7 +34,11 @@ func nextRTCP(compound []byte) (header rtcp.Header, packet, rest []byte) {
 
 func (p *publisher) HandleRTCP(b *transport.Batch, compound []byte) {
 	const senderReportSize = 28
-	for len(compound) > 0 {
+	for parts := 0; len(compound) > 0; parts++ {
+		if parts == maxRTCPParts {
+			p.server.stats.Drop(stats.FeedbackFlood)
+			return
+		}
 		header, packet, rest := nextRTCP(compound)
 		compound = rest
 		if packet == nil {

@@ -126,6 +126,16 @@ func TestAddressThatHasNotProvedItselfGetsNoMoreThanItSent(t *testing.T) {
 	}
 }
 
+func TestCheckThatIsReplayedOverTCPGetsNoMedia(t *testing.T) {
+	r := newRig(t)
+	s := r.publish(1).subscribe()
+	observer := r.stranger(r.tcp())
+	Must(observer.wire.Write(s.Check(s.remote)))
+	observer.sync()
+	s.hears()
+	equal(t, "over TCP", r.Status().OverTCP, 0)
+}
+
 func TestProofNeedsTheClientsPassword(t *testing.T) {
 	r := newRig(t)
 	s := r.publish(1).subscribe()
@@ -299,6 +309,7 @@ func TestConnectionEndsAfterThirtySecondsWithoutACheck(t *testing.T) {
 	r := newRig(t)
 	p, absent := r.publish(1), r.offer(1, nil)
 	s := p.subscribe()
+	p.request("")
 	s.wire.mute.Store(true)
 	r.clock.Advance(29 * time.Second)
 	Must(p.wire.Write(p.Check(p.remote))) // It is muted, and sends nothing else.
@@ -306,8 +317,9 @@ func TestConnectionEndsAfterThirtySecondsWithoutACheck(t *testing.T) {
 	equal(t, "an early end", s.ended.Load() || absent.ended.Load(), false)
 	p.pass(2 * time.Second)
 	equal(t, "ends", [3]bool{p.ended.Load(), s.ended.Load(), absent.ended.Load()}, [3]bool{false, true, true})
-	r.awaitEnd("timed_out")
-	r.awaitEnd("never_reached")
+	for _, reason := range []string{"timed_out", "never_reached", "unanswered"} {
+		equal(t, reason, r.Status().Ended[reason], 1)
+	}
 	r.log.Await("never reached the media port", "publicaddress")
 }
 
@@ -338,12 +350,15 @@ func TestHandshakeHasATimeLimit(t *testing.T) {
 func TestEachEndIsToldOfAClose(t *testing.T) {
 	r := newRig(t)
 	p := r.publish(1)
-	leaving, overUDP, overTCP := p.subscribe(), p.subscribe(), p.subscribeOver(r.tcp(), "")
+	leaving, clients := p.subscribe(), []*client{p.client}
+	for range 20 {
+		clients = append(clients, p.subscribe().client, p.subscribeOver(r.tcp(), "").client)
+	}
 	leaving.hangUp()
 	Eventually(t, "the end", leaving.ended.Load)
 	r.awaitEnd("closed_by_client")
 	p.server.Close()
-	for _, c := range []*client{p.client, overUDP.client, overTCP.client} {
+	for _, c := range clients {
 		Must(0, c.DTLS.SetReadDeadline(time.Now().Add(Patience)))
 		var err error
 		for err == nil {

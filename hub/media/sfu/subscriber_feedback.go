@@ -2,6 +2,7 @@ package sfu
 
 import (
 	"encoding/binary"
+	"errors"
 	"slices"
 	"time"
 
@@ -21,7 +22,11 @@ type receptionReport struct {
 }
 
 func (s *subscriber) HandleRTCP(b *transport.Batch, compound []byte) {
-	for len(compound) > 0 {
+	for parts := 0; len(compound) > 0; parts++ {
+		if parts == maxRTCPParts {
+			s.server.stats.Drop(stats.FeedbackFlood)
+			return
+		}
 		header, packet, rest := nextRTCP(compound)
 		compound = rest
 		if v, report := s.takeFeedback(b, header, packet); v != nil && report.Received+report.Lost > 0 {
@@ -40,8 +45,12 @@ func (s *subscriber) takeFeedback(b *transport.Batch, header rtcp.Header, packet
 	switch {
 	case !wellFormed, s.link == nil:
 	case header.Type == rtcp.TypeTransportSpecificFeedback && header.Count == rtcp.FormatTCC:
-		report, wellFormed = s.link.Feedback(b.Now, packet)
-		s.hasFeedback = true
+		var err error
+		report, err = s.link.Feedback(b.Now, packet)
+		s.hasFeedback, wellFormed = true, !errors.Is(err, congestion.ErrMalformed)
+		if errors.Is(err, congestion.ErrExcessive) {
+			s.server.stats.Drop(stats.FeedbackFlood)
+		}
 	case header.Type == rtcp.TypeTransportSpecificFeedback && header.Count == rtcp.FormatTLN:
 		s.takeNACK(b, packet)
 	case header.Type == rtcp.TypePayloadSpecificFeedback && (header.Count == rtcp.FormatPLI || header.Count == rtcp.FormatFIR):
@@ -81,14 +90,14 @@ func (s *subscriber) takeReport(now time.Time, packet []byte) (report congestion
 	}
 	out, before := &s.tracks[video], s.reported
 	i := slices.IndexFunc(received.Reports, func(r rtcp.ReceptionReport) bool { return r.SSRC == out.ssrc })
-	if i < 0 {
+	if i < 0 || now.Sub(before.at) < feedbackInterval {
 		return report, true
 	}
 	s.reported = receptionReport{highest: received.Reports[i].LastSequenceNumber, at: now}
-	if expected := int(uint16(s.reported.highest - before.highest)); !before.at.IsZero() && now.After(before.at) && out.packets > 0 {
+	if expected := int(uint16(s.reported.highest - before.highest)); !before.at.IsZero() && out.packets > 0 {
 		lost := expected * int(received.Reports[i].FractionLost) / 256
 		report = congestion.Report{Lost: lost, Received: expected - lost, Sent: before.at}
-		s.reported.rate = int(float64(report.Received) * float64(out.bytes/out.packets+track.Overhead) * 8 / max(now.Sub(before.at).Seconds(), 0.1))
+		s.reported.rate = int(float64(report.Received) * float64(out.bytes/out.packets+track.Overhead) * 8 / now.Sub(before.at).Seconds())
 	}
 	return report, true
 }

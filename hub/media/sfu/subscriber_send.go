@@ -27,7 +27,9 @@ func (s *subscriber) forward(b *transport.Batch, k kind, in *incoming, p *track.
 		return
 	}
 	if k == video && s.conn.IsBacklogged() {
-		s.server.stats.Drop(stats.TCPBacklog)
+		if out.forwarder.Target().Layer == p.Layer {
+			s.server.stats.Drop(stats.TCPBacklog)
+		}
 		out.forwarder.Interrupt()
 		return
 	}

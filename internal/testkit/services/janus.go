@@ -29,9 +29,9 @@ func Janus(t testing.TB) *JanusServer {
 
 // JanusSettings are further lines for sections of Janus's files.
 type JanusSettings struct {
-	General, NAT, Plugins string // of janus.jcfg
-	Verbose               bool
-	Videoroom             string
+	General, NAT, Plugins, Media string // of janus.jcfg
+	Verbose                      bool
+	Videoroom                    string
 }
 
 // JanusWith is Janus with other settings.
@@ -53,7 +53,8 @@ func JanusWith(t testing.TB, extra JanusSettings) *JanusServer {
 		"janus.jcfg": fmt.Sprintf(`general: { plugins_folder = "%s/plugins"; transports_folder = "%[1]s/transports"; events_folder = "%[1]s/empty";
 			loggers_folder = "%[1]s/empty"; interface = "127.0.0.1"; debug_level = %d; %s }
 			nat: { full_trickle = true; ignore_mdns = true; ice_enforce_list = "127.0.0.1"; %s }
-			plugins: { %s }`, folder, level, extra.General, extra.NAT, extra.Plugins),
+			plugins: { %s }
+			media: { %s }`, folder, level, extra.General, extra.NAT, extra.Plugins, extra.Media),
 		"janus.transport.websockets.jcfg": fmt.Sprintf(`general: { ws = true; ws_ip = "127.0.0.1"; ws_port = %s; json = "compact" }
 			admin: { admin_ws = true; admin_ws_ip = "127.0.0.1"; admin_ws_port = %s }`, s.Port, adminPort),
 		"janus.plugin.videoroom.jcfg": "general: { " + extra.Videoroom + " }",

@@ -20,18 +20,37 @@ func OwnNetwork(t *testing.T) bool {
 		return true
 	}
 	t.Parallel()
+	if output, err := inOwnNetwork(t, "-test.run=^"+regexp.QuoteMeta(t.Name())+"$").CombinedOutput(); err != nil {
+		t.Errorf("%v\n%s", err, output)
+	}
+	return false
+}
+
+// OwnNetworkForBenchmark is OwnNetwork for a benchmark that runs once.
+func OwnNetworkForBenchmark(b *testing.B) bool {
+	b.Helper()
+	if os.Getenv(inNamespace) != "" {
+		return true
+	}
+	cmd := inOwnNetwork(b, "-test.run=^$", "-test.bench=^"+regexp.QuoteMeta(b.Name())+"$", "-test.benchtime=1x")
+	cmd.Stdout, cmd.Stderr = os.Stdout, os.Stderr
+	if err := cmd.Run(); err != nil {
+		b.Fatal(err)
+	}
+	b.SkipNow() // The figures have been printed.
+	return false
+}
+
+func inOwnNetwork(t testing.TB, flags ...string) *exec.Cmd {
 	const script = `"$0" link set lo up && "$0" link add v0 type veth peer name v1 && "$0" addr add 127.0.0.1/32 dev v0 &&
 		"$0" link set v0 up && "$0" link set v1 up && exec "$@"`
-	args := []string{"--net", "sh", "-c", script, testkit.Program(t, "ip"), testkit.Must(os.Executable()), "-test.run=^" + regexp.QuoteMeta(t.Name()) + "$", "-test.timeout=10m"}
+	args := append([]string{"--net", "sh", "-c", script, testkit.Program(t, "ip"), testkit.Must(os.Executable()), "-test.timeout=10m"}, flags...)
 	if os.Geteuid() != 0 {
 		args = append([]string{"--map-root-user"}, args...)
 	}
 	cmd := exec.CommandContext(t.Context(), testkit.Program(t, "unshare"), args...) //nolint:gosec // the test's own
 	cmd.Env = append(os.Environ(), inNamespace+"=1")
-	if output, err := cmd.CombinedOutput(); err != nil {
-		t.Errorf("%v\n%s", err, output)
-	}
-	return false
+	return cmd
 }
 
 // IP changes the network of a test that is within OwnNetwork. Each argument is one command of ip(8).

@@ -1,6 +1,7 @@
 package congestion_test
 
 import (
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"testing"
@@ -29,6 +30,7 @@ type call struct {
 	recorder   *twcc.Recorder
 	claims     []congestion.Claim
 	demand     congestion.Demand
+	muted      bool
 
 	now, busyUntil, lastArrival time.Duration
 	events                      map[time.Duration][]func()
@@ -79,7 +81,7 @@ func (c *call) takeFeedback(packet []byte) {
 func (c *call) share() {
 	budget, _ := c.controller.Budget()
 	c.demand.Bitrate = audioRate + congestion.Share(budget-audioRate, c.claims)
-	c.demand.Unmet = c.claims[0].Step < 4
+	c.demand.Unmet = c.claims[0].Step < len(c.claims[0].Steps)-1
 }
 
 func (c *call) run(d time.Duration) {
@@ -89,7 +91,7 @@ func (c *call) run(d time.Duration) {
 		}
 		delete(c.events, c.now)
 		ms := c.now.Milliseconds()
-		if ms%20 == 0 && !c.send(audioRate/8/50) {
+		if ms%20 == 0 && !c.muted && !c.send(audioRate/8/50) {
 			c.lostSounds++
 		}
 		for bytes := c.claims[0].Steps[c.claims[0].Step] / 8 / 25; ms%40 == 7 && bytes > 0; bytes -= 1200 {
@@ -124,6 +126,46 @@ func TestLinkThatIsOnlyFarOrLossyIsNotLimited(t *testing.T) {
 			t.Errorf("case %d: the budget was lowered %d times", seed, c.lowered)
 		}
 	}
+}
+
+func TestShortOutageLowersNothing(t *testing.T) {
+	c := newCall(1, network{rate: 20e6, queue: 200 * ms, delay: 20 * ms})
+	for _, outage := range []time.Duration{50 * ms, 130 * ms, 400 * ms, 3 * time.Second} {
+		c.run(3 * time.Second)
+		c.loss = 1
+		c.run(outage)
+		c.loss = 0
+	}
+	if c.run(time.Second); c.lowered > 0 {
+		t.Errorf("the budget was lowered %d times", c.lowered)
+	}
+}
+
+func TestPausedVideoReturnsWithoutAudio(t *testing.T) {
+	c := newCall(1, network{rate: 20e6, queue: 200 * ms, delay: 20 * ms})
+	c.muted, c.claims = true, []congestion.Claim{{Steps: []int{0, 1_500_000}, Step: 1}}
+	c.run(3 * time.Second)
+	for _, rate := range []int{300_000, 20e6} {
+		c.rate = rate
+		if c.run(18 * time.Second); (c.claims[0].Step == 0) != (rate < 1e6) {
+			t.Errorf("at %d bit/s the step is %d", rate, c.claims[0].Step)
+		}
+	}
+}
+
+func TestFeedbackCostsNoMoreThanWhatWasSent(t *testing.T) {
+	now := time.Unix(0, 0)
+	link := congestion.NewLink(now)
+	for range 1000 {
+		link.Send(now, 1000)
+	}
+	allLost := []byte("\x8f\xcd\x00\x05sendrssrc"[:12] + "\x00\x01\x10\x00\x00\x00\x00\x00\x10\x00\x00\x00")
+	var got string
+	for range 3 {
+		report, err := link.Feedback(now, allLost)
+		got += fmt.Sprint(report.Lost, " ", errors.Is(err, congestion.ErrExcessive), ", ")
+	}
+	HasText(t, got, "1000 false, 0 false, 0 true")
 }
 
 func TestVideoFollowsALinkDownAndUp(t *testing.T) {

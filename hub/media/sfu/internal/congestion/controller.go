@@ -19,7 +19,8 @@ const (
 	probeGrowth, provenShare, failedShare = 1.7, 0.55, 0.65
 	leastProbe                            = 100_000
 	// A probe stands still without feedback.
-	feedbackTimeout = 500 * time.Millisecond
+	feedbackTimeout              = 500 * time.Millisecond
+	solicitInterval, solicitSize = 200 * time.Millisecond, 400
 	// The budget is forgotten when it has held nothing back for this long.
 	forgetAfter = 20 * time.Second
 )
@@ -34,10 +35,11 @@ type Controller struct {
 	quiet   time.Duration
 	needed  time.Time // The budget last held something back then.
 
-	probe  float64 // It is the rate that is being tried, or 0.
-	owed   float64 // So many bytes are still to be sent to reach it.
-	ticked time.Time
-	heard  time.Time
+	probe     float64 // It is the rate that is being tried, or 0.
+	owed      float64 // So many bytes are still to be sent to reach it.
+	ticked    time.Time
+	heard     time.Time
+	solicited time.Time
 
 	recent, lasting, background lossRate
 }
@@ -62,6 +64,9 @@ func (c *Controller) Budget() (bitrate int, limited bool) { return int(c.budget)
 func (c *Controller) Observe(now time.Time, report Report) bool {
 	elapsed := now.Sub(c.heard)
 	c.heard = now
+	if report.Outage {
+		return false
+	}
 	c.recent.add(report, elapsed, 300*time.Millisecond)
 	c.lasting.add(report, elapsed, 2*time.Second)
 	tolerated, queue := usualLoss, queueLimit
@@ -110,12 +115,23 @@ func (c *Controller) Tick(now time.Time, demand Demand, hasFeedback bool) (paddi
 		c.probe, c.owed = max(c.budget, float64(demand.Bitrate), leastProbe), 0
 	}
 	c.needed = now
-	if c.probe == 0 || (hasFeedback && now.Sub(c.heard) > feedbackTimeout) {
+	if c.probe == 0 {
 		return 0
+	} else if hasFeedback && now.Sub(c.heard) > feedbackTimeout {
+		return c.solicitFeedback(now)
 	}
 	c.probe *= math.Pow(probeGrowth, elapsed)
 	c.budget = max(c.budget, provenShare*c.probe)
 	bytesPerSecond := c.probe / 8
 	c.owed = min(max(c.owed+bytesPerSecond*elapsed-float64(demand.SentBytes), -bytesPerSecond/5), bytesPerSecond/20)
 	return max(0, int(c.owed))
+}
+
+// solicitFeedback sends a packet now and then, since a viewer that gets nothing sends no feedback either.
+func (c *Controller) solicitFeedback(now time.Time) (padding int) {
+	if now.Sub(c.solicited) < solicitInterval {
+		return 0
+	}
+	c.solicited = now
+	return solicitSize
 }

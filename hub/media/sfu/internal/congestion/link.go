@@ -3,6 +3,7 @@ package congestion
 
 import (
 	"encoding/binary"
+	"errors"
 	"slices"
 	"time"
 )
@@ -18,6 +19,10 @@ const (
 	rateBucket, rateBuckets = 50 * time.Millisecond, 5
 	// The received rate counts for this long after its feedback.
 	rateLifetime = 500 * time.Millisecond
+	// A few bytes of feedback can name thousands of packets, so each packet that is sent pays for some.
+	statusesPerPacket, maxStatuses = 8, 16 * history
+	// One run of lost packets before others that have not queued is an outage, as of Wi-Fi, unless it recurs within this time.
+	outagePause, leastOutage = 2 * time.Second, 4
 )
 
 // Report is what one feedback packet says of a link.
@@ -26,6 +31,8 @@ type Report struct {
 	// Queued is the least time that the received packets have spent in queues.
 	Queued time.Duration
 	Rising bool
+	// Outage is set if the loss says nothing of what the link can carry.
+	Outage bool
 	// Sent is when the latest of the packets was sent.
 	Sent time.Time
 }
@@ -34,15 +41,18 @@ type sentPacket struct {
 	at     uint32 // It counts microseconds from the epoch, and wraps.
 	size   uint16 // It is 0 once the packet has been reported as received.
 	number uint16
+	lost   bool // It has been reported as lost.
 }
 
 type sample struct{ at, delay time.Duration }
 
 // Link follows the packets of one connection by transport-wide feedback. It is not safe for concurrent use.
 type Link struct {
-	epoch time.Time
-	sent  [history]sentPacket
-	next  uint16
+	epoch    time.Time
+	sent     [history]sentPacket
+	next     uint16
+	credit   int // Feedback may still have so many statuses.
+	forgiven time.Duration
 
 	reference   int64 // It is the client's clock, in units of 64 ms, without wrapping.
 	base        [2]time.Duration
@@ -54,12 +64,13 @@ type Link struct {
 }
 
 // NewLink returns one on which nothing has been sent.
-func NewLink(now time.Time) *Link { return &Link{epoch: now} }
+func NewLink(now time.Time) *Link { return &Link{epoch: now, credit: history, forgiven: -outagePause} }
 
 // Send returns the number for a packet.
 func (l *Link) Send(now time.Time, size int) uint16 {
 	l.next++
-	l.sent[l.next%history] = sentPacket{uint32(now.Sub(l.epoch) / time.Microsecond), uint16(size), l.next}
+	l.sent[l.next%history] = sentPacket{uint32(now.Sub(l.epoch) / time.Microsecond), uint16(size), l.next, false}
+	l.credit = min(l.credit+statusesPerPacket, maxStatuses)
 	return l.next
 }
 
@@ -88,46 +99,68 @@ func (l *Link) countArrival(at time.Duration, size int) {
 	}
 }
 
-// Feedback takes a packet of draft-holmer-rmcat-transport-wide-cc-extensions-01, and reports whether it is well formed.
+// The errors of Feedback.
+var (
+	ErrMalformed = errors.New("the feedback is malformed")
+	ErrExcessive = errors.New("the feedback names far more packets than were sent")
+)
+
+// Feedback takes a packet of draft-holmer-rmcat-transport-wide-cc-extensions-01.
 // It is read here because pion's parser allocates for each status, of which a few bytes can name 65,535.
-func (l *Link) Feedback(now time.Time, packet []byte) (report Report, ok bool) {
+func (l *Link) Feedback(now time.Time, packet []byte) (report Report, _ error) {
 	const fixedSize = 20
 	if len(packet) < fixedSize {
-		return report, false
+		return report, ErrMalformed
 	}
 	number, count := binary.BigEndian.Uint16(packet[12:]), int(binary.BigEndian.Uint16(packet[14:]))
 	statuses, deltas, ok := splitChunks(packet[fixedSize:], count)
-	if !ok || count > 4*history {
-		return report, ok
+	if !ok {
+		return report, ErrMalformed
+	} else if count > l.credit {
+		return report, ErrExcessive
 	}
+	l.credit -= count
 	l.reference += int64(int32((binary.BigEndian.Uint32(packet[16:])>>8-uint32(l.reference))<<8) >> 8)
 	arrival, elapsed, least := time.Duration(l.reference)*64*time.Millisecond, now.Sub(l.epoch), time.Duration(1<<62)
-	for range count {
+	lostRuns, inRun := 0, false
+	for ; count > 0; count, number = count-1, number+1 {
 		size := statuses.next()
 		if size > 2 || size > len(deltas) {
-			return report, false
+			return Report{}, ErrMalformed
 		}
 		arrival, deltas = arrival+readDelta(deltas[:size]), deltas[size:]
 		p := &l.sent[number%history]
-		if p.number == number && p.size > 0 {
-			age := time.Duration(uint32(elapsed/time.Microsecond)-p.at) * time.Microsecond
-			report.Sent = now.Add(-age)
-			if size == 0 {
-				report.Lost++
-			} else {
-				report.Received++
-				least = min(least, arrival-(elapsed-age))
-				l.countArrival(arrival, int(p.size))
-				p.size = 0
-			}
+		if p.number != number || p.size == 0 || (size == 0 && p.lost) {
+			continue
 		}
-		number++
+		age := time.Duration(uint32(elapsed/time.Microsecond)-p.at) * time.Microsecond
+		if size == 0 && !inRun {
+			lostRuns++
+		}
+		report.Sent, inRun, p.lost = now.Add(-age), size == 0, size == 0
+		if p.lost {
+			report.Lost++
+			continue
+		}
+		report.Received++
+		least = min(least, arrival-(elapsed-age))
+		l.countArrival(arrival, int(p.size))
+		p.size = 0
 	}
 	if report.Received > 0 {
 		l.lastArrival = now
 		report.Queued, report.Rising = l.judge(elapsed, least)
+		report.Outage = lostRuns == 1 && l.forgives(report, elapsed)
 	}
-	return report, true
+	return report, nil
+}
+
+func (l *Link) forgives(report Report, now time.Duration) bool {
+	if report.Lost < leastOutage || report.Queued > probeQueueLimit || now-l.forgiven < outagePause {
+		return false
+	}
+	l.forgiven = now
+	return true
 }
 
 func readDelta(field []byte) time.Duration {

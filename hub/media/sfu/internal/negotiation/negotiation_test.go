@@ -113,6 +113,12 @@ func TestOddOffersAreAnsweredOrExplained(t *testing.T) {
 	}
 }
 
+func TestSubscriberMayRejectTheFirstSection(t *testing.T) {
+	p, _, _ := negotiation.Answer(offer("chrome-plain-video"), negotiation.Wishes{}, local())
+	text := (&negotiation.Subscription{Video: &negotiation.Outgoing{Codec: p.Video.Codec}, Data: true}).Offer(local())
+	HasText(t, text[strings.Index(text, "m=application"):], "a=candidate:1 ", "a=ice-pwd:secret")
+}
+
 func FuzzDescriptions(f *testing.F) {
 	for _, name := range Must(filepath.Glob("testdata/*.sdp")) {
 		f.Add(string(Must(os.ReadFile(name))), "h264")

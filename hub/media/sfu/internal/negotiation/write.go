@@ -45,7 +45,7 @@ func newWriter(local Local, setup string, bundle []string) *writer {
 func (w *writer) begin(kind, protocol, formats, mid string) {
 	w.line("m=%s 9 %s %s\r\nc=IN IP4 0.0.0.0\r\na=mid:%s", kind, protocol, formats, mid)
 	w.line("a=ice-ufrag:%s\r\na=ice-pwd:%s\r\na=fingerprint:%s\r\na=setup:%s", w.local.Ufrag, w.local.Password, w.local.Fingerprint, w.setup)
-	if w.hasCandidates { // The sections share the first one's transport.
+	if w.hasCandidates && w.setup != "actpass" { // The sections share the first one's transport, but an answer may reject that one.
 		return
 	}
 	w.hasCandidates = true

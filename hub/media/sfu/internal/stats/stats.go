@@ -47,6 +47,7 @@ type End int
 const (
 	Closed End = iota
 	ClosedByClient
+	Unanswered
 	NeverReached
 	TimedOut
 	HandshakeFailed
@@ -58,7 +59,7 @@ const (
 
 func (e End) String() string {
 	return [ends]string{
-		"closed", "closed_by_client", "never_reached", "timed_out", "handshake_failed", "wrong_fingerprint", "too_many_channels", "panicked",
+		"closed", "closed_by_client", "unanswered", "never_reached", "timed_out", "handshake_failed", "wrong_fingerprint", "too_many_channels", "panicked",
 	}[e]
 }
 

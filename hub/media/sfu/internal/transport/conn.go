@@ -142,13 +142,15 @@ func (c *Conn) startIfReady() {
 func (c *Conn) checkConsent() {
 	p := c.port
 	p.mu.Lock()
-	left, reached := consentTimeout-p.Clock.Now().Sub(c.consented), c.reached
+	left, reached, answered := consentTimeout-p.Clock.Now().Sub(c.consented), c.reached, c.remote != nil
 	if left > 0 && c.ctx.Err() == nil {
 		c.timer.Reset(left)
 	}
 	p.mu.Unlock()
 	switch {
 	case left > 0:
+	case !answered:
+		c.End(stats.Unanswered)
 	case reached:
 		c.End(stats.TimedOut)
 	default:
@@ -197,8 +199,8 @@ func (c *Conn) IsTCP() bool {
 	return on != nil && on.stream != nil
 }
 
-// IsBacklogged reports whether a TCP client is so far behind that it should get no video.
+// IsBacklogged reports whether a TCP client is so far behind that it should get no video, or has lost its connection.
 func (c *Conn) IsBacklogged() bool {
 	on := c.selected.Load()
-	return on != nil && on.stream != nil && on.stream.backlog.Load() > maxVideoBacklog
+	return on == nil || (on.stream != nil && on.stream.backlog.Load() > maxVideoBacklog)
 }

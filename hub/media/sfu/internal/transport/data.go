@@ -22,7 +22,9 @@ const (
 	// MaxMessage is the size of the largest message on a data channel. Talk's have under 200 bytes.
 	MaxMessage = 16 << 10
 
-	maxChannels    = 16 // that a client has open
+	// A client may open so many in all. Closing one gives nothing back, since its replies may still be queued.
+	maxChannels    = 16
+	maxFragments   = 512 // Each keeps its whole packet in memory.
 	receiveWindow  = 128 << 10
 	maxDataBacklog = 256 << 10 // of one channel
 	// A client's channels are read at this many bytes a second. SCTP holds up a faster sender, so nothing is lost.
@@ -38,7 +40,6 @@ type Association struct {
 	limiter  *rate.Limiter
 	isClient bool
 	readers  sync.WaitGroup
-	channels atomic.Int32
 }
 
 // Channel is a data channel that the server has opened.
@@ -54,7 +55,8 @@ func (c *Conn) serveData(secured *dtls.Conn) {
 	}
 	transport := &sctpTransport{Conn: secured}
 	association, err := sctp.ClientContext(c.ctx,
-		sctp.WithNetConn(transport), sctp.WithLoggerFactory(silent{}), sctp.WithMaxReceiveBufferSize(receiveWindow), sctp.WithMaxMessageSize(MaxMessage))
+		sctp.WithNetConn(transport), sctp.WithLoggerFactory(silent{}), sctp.WithMaxMessageSize(MaxMessage),
+		sctp.WithMaxReceiveBufferSize(receiveWindow), sctp.WithMaxReassemblyQueueEntries(maxFragments))
 	if err == nil {
 		c.port.mu.RLock()
 		a := &Association{conn: c, sctp: association, limiter: rate.NewLimiter(dataRate, dataBurst), isClient: c.remote.Passive}
@@ -132,16 +134,15 @@ func (a *Association) serve() {
 	defer a.readers.Wait()
 	defer a.sctp.Close() //nolint:errcheck // It is over either way.
 	a.conn.handler.DataReady(a)
-	for {
+	for opened := 1; ; opened++ {
 		stream, err := a.sctp.AcceptStream()
 		if err != nil {
 			return
-		} else if a.channels.Add(1) > maxChannels {
+		} else if opened > maxChannels {
 			a.conn.End(stats.TooManyChannels)
 			return
 		}
 		a.goRead(func() {
-			defer a.channels.Add(-1)
 			channel, err := datachannel.Server(stream, &datachannel.Config{LoggerFactory: silent{}})
 			if err != nil { // Both ends were to know this channel without an opening message.
 				channel, err = datachannel.Client(stream, &datachannel.Config{LoggerFactory: silent{}, Negotiated: true})

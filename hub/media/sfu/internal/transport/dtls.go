@@ -8,6 +8,7 @@ import (
 	"io"
 	"net"
 	"os"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -51,7 +52,9 @@ func (c *Conn) serveDTLS(remote Remote) stats.End {
 	if err != nil {
 		return stats.HandshakeFailed
 	}
-	defer secured.Close()
+	// A second Close would return before the first has sent its close_notify.
+	hangUp := sync.OnceFunc(func() { _ = secured.Close() })
+	defer hangUp()
 	ctx, cancel := clock.WithTimeout(c.ctx, c.port.Clock, handshakeTimeout)
 	err = secured.HandshakeContext(ctx)
 	cancel()
@@ -66,7 +69,7 @@ func (c *Conn) serveDTLS(remote Remote) stats.End {
 	}
 	c.port.Stats.Connected.Add(1)
 	c.handler.Connected()
-	defer context.AfterFunc(c.ctx, func() { _ = secured.Close() })()
+	defer context.AfterFunc(c.ctx, hangUp)()
 	c.serveData(secured)
 	return stats.ClosedByClient
 }

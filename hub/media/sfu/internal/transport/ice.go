@@ -32,7 +32,7 @@ type route struct {
 //
 // A valid check does not show that its sender is at that address: a client can forge the source, and
 // an observer can replay the check. So a path carries media only once it is proven, by the answer to
-// a check of ours or by TCP's handshake. Until then it gets no more bytes than it has sent.
+// a check of ours. Until then it gets no more bytes than it has sent.
 type path struct {
 	route
 	conn        *Conn
@@ -87,9 +87,6 @@ func (p *Port) receiveCheck(b *Batch, from route, m *stun.Message) {
 	c.reached = true
 	on := p.pathFor(c, from)
 	on.heard, on.nominated = b.Now, on.nominated || m.Contains(stun.AttrUseCandidate)
-	if from.stream != nil {
-		p.prove(on)
-	}
 	if on.proven.Load() {
 		c.accept(on, b.Now)
 		respond(b, on, m.TransactionID)
@@ -162,7 +159,7 @@ func (p *Port) forget(on *path) {
 // accept takes a check on a proven path as the client's consent, and follows its nomination.
 func (c *Conn) accept(on *path, now time.Time) {
 	c.consented = now
-	if on.nominated || c.selected.Load() == nil {
+	if selected := c.selected.Load(); on.nominated || selected == nil || now.Sub(selected.heard) > consentTimeout {
 		c.selected.Store(on)
 	}
 	on.nominated = false

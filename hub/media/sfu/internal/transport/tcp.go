@@ -181,14 +181,25 @@ func (s *stream) send(packet []byte) {
 // write runs while something waits.
 func (s *stream) write() {
 	for frames := s.next(nil); frames != nil; frames = s.next(frames) {
-		_ = s.conn.SetWriteDeadline(time.Now().Add(writeTimeout))
-		if _, err := s.conn.Write(frames); err != nil {
-			if isTimeout(err) {
+		for rest := frames; len(rest) > 0; {
+			_ = s.conn.SetWriteDeadline(time.Now().Add(writeTimeout))
+			n, err := s.conn.Write(rest)
+			rest = rest[n:]
+			if err == nil || (isTimeout(err) && n > 0 && !s.isClosing()) { // A slow client is not a stalled one.
+				continue
+			} else if isTimeout(err) {
 				s.port.Stats.Drop(stats.TCPLimit)
 			}
 			_ = s.conn.Close()
+			break
 		}
 	}
+}
+
+func (s *stream) isClosing() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.closing
 }
 
 func (s *stream) next(written []byte) (frames []byte) {

@@ -9,12 +9,21 @@ import (
 	"strings"
 )
 
-// The numbers are Chrome's.
+// The payload types and extension ids are Chrome's.
 const (
-	AudioType, VideoType, RTXType = 111, 96, 97
-	AudioLevelID, TransportCCID   = 1, 3
-	// A publisher's video layer i has the SSRC VideoSSRC+i, and its repairs RTXSSRC+i.
-	AudioSSRC, VideoSSRC, RTXSSRC = 100, 200, 300
+	AudioType = 111
+	VideoType = 96
+	RTXType   = 97
+
+	AudioLevelID  = 1
+	TransportCCID = 3
+)
+
+// A publisher's video layer i has the SSRC VideoSSRC+i, and its repairs RTXSSRC+i.
+const (
+	AudioSSRC = 100
+	VideoSSRC = 200
+	RTXSSRC   = 300
 )
 
 // Description is what a client needs of the server's SDP.

@@ -94,6 +94,20 @@ func TestFloodOfDataIsSlowedAndSparesThoseWhoRead(t *testing.T) {
 	r.awaitDrop("data_backlog", 1)
 }
 
+func TestClientFarAheadWithTinyMessagesLosesOnlyItsChannels(t *testing.T) {
+	r := newRig(t)
+	p := r.publish(1)
+	status := open(p.associate(), 0, "status")
+	for range 2000 {
+		_, _ = status.WriteDataChannel([]byte("x"), true)
+	}
+	Eventually(t, "the abort", func() bool {
+		r.clock.Advance(5 * time.Millisecond) // The packets have a limit too.
+		return r.Status().Dropped["data_aborted"] > 0
+	})
+	p.subscribe().hears()
+}
+
 func TestTooManyChannelsEndTheirConnection(t *testing.T) {
 	r := newRig(t)
 	p := r.publish(1)

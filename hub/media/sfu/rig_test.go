@@ -153,7 +153,7 @@ func (c *client) Ended()                    { c.ended.Store(true) }
 
 func (r *rig) newClient() *client {
 	c := &client{Conn: Must(rtcclient.New()), rig: r}
-	c.hangUp = sync.OnceFunc(c.Conn.Close)
+	c.hangUp = sync.OnceFunc(c.Close)
 	r.Cleanup(c.hangUp)
 	c.OnRTP = func(header *rtp.Header, payload []byte) {
 		c.mu.Lock()

@@ -50,7 +50,7 @@ func Start(t testing.TB) *Tab {
 	tab := &Tab{t: t}
 	for deadline := time.Now().Add(4 * testkit.Patience); tab.socket == nil; time.Sleep(100 * time.Millisecond) {
 		var err error
-		tab.socket, _, err = websocket.DefaultDialer.Dial("ws://"+address+"/session", nil) //nolint:bodyclose // the dialer does
+		tab.socket, _, err = websocket.DefaultDialer.Dial("ws://"+address+"/session", nil)
 		if err != nil && time.Now().After(deadline) {
 			t.Fatal("Firefox does not start:", err)
 		}

@@ -116,7 +116,8 @@ func TestOddOffersAreAnsweredOrExplained(t *testing.T) {
 func TestSubscriberMayRejectTheFirstSection(t *testing.T) {
 	p, _, _ := negotiation.Answer(offer("chrome-plain-video"), negotiation.Wishes{}, local())
 	text := (&negotiation.Subscription{Video: &negotiation.Outgoing{Codec: p.Video.Codec}, Data: true}).Offer(local())
-	HasText(t, text[strings.Index(text, "m=application"):], "a=candidate:1 ", "a=ice-pwd:secret")
+	_, second, _ := strings.Cut(text, "m=application")
+	HasText(t, second, "a=candidate:1 ", "a=ice-pwd:secret")
 }
 
 func FuzzDescriptions(f *testing.F) {

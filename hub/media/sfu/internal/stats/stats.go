@@ -24,6 +24,7 @@ const (
 	DataFlood
 	DataTooLarge
 	DataBacklog
+	DataAborted
 	TCPBacklog
 	TCPLimit
 	NonceReuse
@@ -36,7 +37,7 @@ func (d Drop) String() string {
 	return [drops]string{
 		"malformed", "unknown_address", "blocked_address", "unproven_address", "wrong_credentials", "stun_or_turn", "early",
 		"unauthenticated", "replayed", "unknown_ssrc", "over_bitrate", "feedback_flood", "resend_limit", "data_flood",
-		"data_too_large", "data_backlog", "tcp_backlog", "tcp_limit", "nonce_reuse", "send_failed", "overload",
+		"data_too_large", "data_backlog", "data_aborted", "tcp_backlog", "tcp_limit", "nonce_reuse", "send_failed", "overload",
 	}[d]
 }
 

@@ -6,8 +6,12 @@ import (
 	"github.com/pion/rtcp"
 )
 
-// MaxLayers is how many simulcast layers of a track are taken, and TemporalLayers how many VP8 can have.
-const MaxLayers, TemporalLayers = 3, 4
+const (
+	// MaxLayers is how many simulcast layers of a track are taken.
+	MaxLayers = 3
+	// TemporalLayers is how many VP8 can have.
+	TemporalLayers = 4
+)
 
 // Layer receives one encoding of a track.
 type Layer struct {

@@ -53,7 +53,7 @@ func (c *Conn) serveData(secured *dtls.Conn) {
 	if c.discardUntil(secured, c.wantsData) {
 		return
 	}
-	transport := &sctpTransport{Conn: secured}
+	transport := &sctpTransport{Conn: secured, stats: c.port.Stats}
 	association, err := sctp.ClientContext(c.ctx,
 		sctp.WithNetConn(transport), sctp.WithLoggerFactory(silent{}), sctp.WithMaxMessageSize(MaxMessage),
 		sctp.WithMaxReceiveBufferSize(receiveWindow), sctp.WithMaxReassemblyQueueEntries(maxFragments))
@@ -106,6 +106,7 @@ func isTimeout(err error) bool {
 // sctpTransport keeps SCTP from closing the DTLS connection, and from ending at a stray record.
 type sctpTransport struct {
 	*dtls.Conn
+	stats   *stats.Counters
 	closed  atomic.Bool
 	reading sync.Mutex
 }
@@ -119,6 +120,15 @@ func (t *sctpTransport) Read(buffer []byte) (int, error) {
 		}
 	}
 	return 0, net.ErrClosed
+}
+
+// Write counts an abort, which is how SCTP ends the channels of a client that exceeds maxFragments. Nothing else shows it.
+func (t *sctpTransport) Write(packet []byte) (int, error) {
+	const firstChunk, abort = 12, 6
+	if len(packet) > firstChunk && packet[firstChunk] == abort {
+		t.stats.Drop(stats.DataAborted)
+	}
+	return t.Conn.Write(packet)
 }
 
 func (t *sctpTransport) Close() error {

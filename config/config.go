@@ -128,7 +128,7 @@ func (c *Config) read(s *settings) {
 	c.Backends = readBackends(s, c.Builtin.Enabled)
 	if len(c.Backends.List) == 0 && !c.Builtin.Enabled && !c.PushProxy.Enabled {
 		s.warn(s.get("backend", "backends").where, "no backend is configured, so every login will be refused",
-			"list a section with urls and secret in [backend] backends")
+			"list a section with urls and secret in [backend] backends, or set [builtin] enabled = true for the built-in chat")
 	}
 	c.Federation = Federation{s.get("federation", "timeout").duration(), s.get("federation", "skipverify").boolean()}
 	c.Media, c.TURN = readMedia(s), readTURN(s, c.Builtin.Enabled)

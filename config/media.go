@@ -50,13 +50,18 @@ func readMedia(s *settings) Media {
 		}
 		m.URL = ""
 	case kind.raw != "" && kindName != "janus":
-		kind.fail(fmt.Sprintf("= %.20s is not supported", firstLine(kind.raw)), kind.cureFor(kind.raw, "write builtin; or write janus, and give each node the url of one Janus"))
+		kind.fail(fmt.Sprintf("= %.20s is not supported", firstLine(kind.raw)), kind.cureFor(kind.raw, "write builtin, or write janus with the url of one Janus"))
 	case m.URL == "":
 	case err != nil || u.Hostname() == "" || (u.Scheme != "ws" && u.Scheme != "wss") || u.User != nil:
 		address.fail("is no WebSocket address", address.cureFor(m.URL, "write that of Janus's WebSocket transport, such as ws://127.0.0.1:8188"))
 	}
 	if m.SubscribeAny && (m.URL != "" || m.Builtin != nil) {
 		anyone.warn("lets every session watch any other of its backend", "remove it, except in development")
+	}
+	for key, bitrate := range map[string]int{"maxstreambitrate": m.MaxStreamBitrate, "maxscreenbitrate": m.MaxScreenBitrate} {
+		if m.Builtin != nil && bitrate > 0 && bitrate < 30_000 {
+			get(key).warn("is too low for any video", "write bits per second, such as 1000000")
+		}
 	}
 	if len(m.AllowedCandidates) > 0 && len(m.BlockedCandidates) == 0 {
 		get("allowedcandidates").warn("has no effect: it only makes exceptions to blockedcandidates", "to allow nothing else, set blockedcandidates = 0.0.0.0/0, ::/0")

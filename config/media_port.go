@@ -13,6 +13,8 @@ import (
 // Clients are often given 3478 for STUN and TURN, and Chrome never connects to a media port that is one of those.
 const defaultMediaPort, usualSTUNPort = 3480, 3478
 
+const maxPublicAddresses = 6
+
 // MediaPort is the part of [mcu] for the built-in media server.
 type MediaPort struct {
 	// Listen has the address "::" for all addresses of both families.
@@ -47,6 +49,12 @@ func readMediaPort(s *settings, enabled bool) *MediaPort {
 			break
 		}
 		checkReachablePort(public, port)
+		if isHostName.MatchString(host) && !strings.Contains(host, ".") {
+			public.warn("has "+public.quote(address)+", which is no public host name", "write an address or a full name; to have the address found, remove the key, or set stunserver")
+		}
+	}
+	if len(m.PublicAddresses) > maxPublicAddresses {
+		public.warn(fmt.Sprintf("has more than the %d addresses that clients are offered", maxPublicAddresses), "remove some")
 	}
 	if _, _, ok := splitHost(m.STUNServer, usualSTUNPort); m.STUNServer != "" && !ok {
 		stun.fail("is no STUN server", stun.cureFor(m.STUNServer, "write one host, or host:port"))

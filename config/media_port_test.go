@@ -45,6 +45,8 @@ func TestSlipsInTheMediaPortAreNamed(t *testing.T) {
 		HasText(t, fmt.Sprint(err), "server.conf", want)
 	}
 	for lines, want := range map[string]string{
+		"port = 3481": "nearest is [mcu] listen", "publicip = 203.0.113.7": "nearest is [mcu] publicaddress", "publicaddress = auto": "set stunserver",
+		"maxstreambitrate = 1000": "bits per second", "publicaddress = a.a b.b c.c d.d e.e f.f g.g": "more than the 6",
 		"listen = 3478": "Chrome never connects", "listen = 500": "below 1024", "url = ws://127.0.0.1:8188": "has no effect with type = builtin",
 		"publicaddress = 203.0.113.7\nstunserver = stun:a.example:3478": "has no effect beside publicaddress",
 	} {

@@ -64,6 +64,14 @@ func printableKey(e *entry) string {
 // nearestKey weighs the key above the section, so that it also finds a key
 // that is right but misplaced.
 func nearestKey(unknown name, known []name) name {
+	if unknown.section == "mcu" { // These are other media servers' words for our keys.
+		switch key := unknown.key; {
+		case strings.Contains(key, "port"):
+			return name{"mcu", "listen"}
+		case strings.HasPrefix(key, "public"), strings.HasPrefix(key, "external"), strings.HasPrefix(key, "nat"):
+			return name{"mcu", "publicaddress"}
+		}
+	}
 	cost := func(n name) int { return 2*distance(unknown.key, n.key) + min(distance(unknown.section, n.section), 4) }
 	return slices.MinFunc(known, func(a, b name) int { return cost(a) - cost(b) })
 }

@@ -41,7 +41,7 @@ const usage = `usage: switchboard [flags]
 
 Without a command it serves: as server.conf says, or else the built-in chat on 127.0.0.1:8080.
 Any key can also be set as SWITCHBOARD_<SECTION>_<KEY>, such as SWITCHBOARD_HTTP_LISTEN=:8080.
-SIGHUP reloads backends and certificates, SIGUSR1 drains, and SIGTERM stops.
+SIGHUP reloads backends, certificates and some limits, SIGUSR1 drains, and SIGTERM stops.
 On this machine, /status/ shows its state and what it has refused, and /metrics serves Prometheus.
 
 Commands:

@@ -51,7 +51,7 @@ func awaitSeeingAndHearing(t *testing.T, page browserPage, streams int) {
 				}
 			}
 			if time.Now().After(deadline) {
-				t.Fatalf("%s grows in only %d of %d streams: %s", name, len(growing), streams, JSON(entries))
+				t.Fatalf("%s grows in only %d of %d streams of %T: %s\nThe page says:\n%s", name, len(growing), streams, page, JSON(entries), page.Eval("document.body.innerText"))
 			}
 		}
 	}
@@ -136,4 +136,24 @@ func TestPageSelectsLayersByTileSizeAndOutlivesARestart(t *testing.T) {
 	s.awaitMedia(3, 3, 0)
 	user.watchAll("camera", 1)
 	guest.watchAll("screen", 1)
+}
+
+func TestPageAndDoctorSayThatTheMediaPortIsClosed(t *testing.T) {
+	if !services.OwnNetwork(t) {
+		return
+	}
+	services.IP(t, "rule add pref 10 ipproto udp dport 3480 blackhole", "rule add pref 11 ipproto tcp dport 3480 blackhole", "rule add pref 20 lookup local", "rule del pref 0")
+	t.Setenv("SWITCHBOARD_MCU_TYPE", "builtin")
+	s := newPageSite(t, directly)
+	user := s.signIn()
+	guest := s.joinAsGuest(user.createPublic("Walled"), "Guest")
+	user.Press("Start call")
+	guest.Press("Join call")
+	guest.See(".tile.remote", "Connecting")
+	for deadline := time.Now().Add(3 * Patience); s.server.Log.Lines("never reached the media port") == nil && time.Now().Before(deadline); {
+		time.Sleep(100 * time.Millisecond) // The page gives up after its own time.
+	}
+	guest.See(".notice", "The media server cannot be reached")
+	doctor := Spawn(t, s.command("doctor", "-json"))
+	readDiagnosis(t, doctor).expectOnly("media port", "clients never reach it", "open or forward port 3480")
 }

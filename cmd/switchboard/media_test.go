@@ -30,7 +30,6 @@ func TestDoctorShowsTheMediaPort(t *testing.T) {
 	t.Parallel()
 	cloud, address, port := NewCloud(t, nil), FreeAddress(), FreeAddress()
 	settings := settingsFor(cloud) + fmt.Sprintf("[http]\nlisten = %s\n[mcu]\ntype = builtin\nlisten = %s\n", address, port)
-	examine(t, settings).expectWarning("media addresses", "is not running")
 	server := launch(t, settings)
 	server.Log.Await("the media server is listening", port)
 	alice := loginAt(t, server.address("msg=listening"), cloud, "alice")

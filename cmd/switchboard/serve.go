@@ -78,7 +78,7 @@ func serve(ctx context.Context, file string, settings *config.Config, stdout io.
 			case syscall.SIGHUP:
 				n.reload(file)
 			case syscall.SIGUSR1:
-				log.Info("draining: no new connections; stopping when the last client has gone")
+				log.Info("draining: no new connections; stopping when the last client or call has gone")
 				drainCheck = time.Tick(100 * time.Millisecond)
 				for _, server := range servers {
 					go server.Shutdown(ctx) //nolint:errcheck // stop repeats it

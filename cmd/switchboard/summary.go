@@ -3,6 +3,7 @@ package main
 import (
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 	"unicode/utf8"
 
@@ -16,7 +17,12 @@ func summarise(w io.Writer, settings *config.Config) {
 		fmt.Fprintln(w, "http:", address)
 	}
 	for _, address := range settings.HTTPS.Addresses {
-		fmt.Fprintf(w, "https: %s, certificate for %s\n", address, strings.Join(settings.HTTPS.Certificate.Leaf.DNSNames, " "))
+		leaf := settings.HTTPS.Certificate.Leaf
+		names := slices.Clone(leaf.DNSNames)
+		for _, ip := range leaf.IPAddresses {
+			names = append(names, ip.String())
+		}
+		fmt.Fprintf(w, "https: %s, certificate for %s\n", address, strings.Join(names, " "))
 	}
 	for _, b := range settings.Backends.List {
 		urls := strings.Join(b.URLs, " ")
@@ -35,8 +41,16 @@ func summarise(w io.Writer, settings *config.Config) {
 		}
 	}
 	if m := settings.Media; m.Builtin != nil {
-		fmt.Fprintf(w, "built-in media server: %s for UDP and TCP, public addresses %v, STUN server %q, blocked candidates %v, allowed %v\n",
-			m.Builtin.Listen, m.Builtin.PublicAddresses, m.Builtin.STUNServer, m.BlockedCandidates, m.AllowedCandidates)
+		public := "found at the start"
+		if len(m.Builtin.PublicAddresses) > 0 {
+			public = strings.Join(m.Builtin.PublicAddresses, ", ")
+		} else if m.Builtin.STUNServer != "" {
+			public = "from the STUN server " + m.Builtin.STUNServer
+		}
+		fmt.Fprintf(w, "built-in media server: %s for UDP and TCP, public address %s\n", m.Builtin.Listen, public)
+		if len(m.BlockedCandidates) > 0 {
+			fmt.Fprintf(w, "built-in media server: blocks %v, except %v\n", m.BlockedCandidates, m.AllowedCandidates)
+		}
 	}
 	if t := settings.TURN; t.APIKey != "" {
 		fmt.Fprintf(w, "TURN: %v, key of %d characters, secret of %d\n", t.Servers, utf8.RuneCountInString(t.APIKey), utf8.RuneCountInString(t.Secret))

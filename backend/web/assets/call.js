@@ -47,6 +47,14 @@ export class Call extends Emitter {
     return this.#connections?.[kind].get(sessionId);
   }
 
+  /** What keeps this tab from taking part fully, as a sentence, or "". */
+  get problem() {
+    if (this.#connections instanceof Conference && this.#connections.unreachable) {
+      return "The media server cannot be reached, so nobody sees or hears you. A firewall here or at the server may block its port.";
+    }
+    return this.devices?.problem ?? "";
+  }
+
   /** The others in the call. */
   get callers() {
     return [...this.#visit.people.values()].filter(({ sessionId, flags }) => flags & CallFlag.inCall && sessionId !== this.#visit.link.sessionId);

@@ -15,6 +15,8 @@ export class Conference {
   cameras = new Map();
   /** @type {Map<string, Peer>} */
   screens = new Map();
+  /** Set from a failed attempt to connect until one succeeds. */
+  unreachable = false;
 
   /** @type {Map<string, Peer>} By kind. */
   #published = new Map();
@@ -147,13 +149,17 @@ export class Conference {
     this.#discard(peers, key);
     peers.set(key, peer);
     let timer = 0;
+    let tried = false; // It has tried the server's addresses, and has not got through.
     const replace = () => {
       if (peers.get(key) !== peer) return;
+      if (peers === this.#published && tried) this.unreachable = true;
       this.#discard(peers, key);
       this.#call.reconcile();
     };
     const watch = () => {
       clearTimeout(timer);
+      if (peer.state === "connecting" || peer.state === "connected") tried = peer.state === "connecting";
+      if (peer.state === "connected") this.unreachable = false;
       const patience = { new: 5000, connecting: 20_000, connected: 0, disconnected: 3000, failed: 500, closed: 500 }[peer.state];
       if (patience) timer = setTimeout(replace, patience);
     };

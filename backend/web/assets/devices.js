@@ -24,7 +24,7 @@ function explain(error, device) {
     case "NotAllowedError":
       return `The browser has not allowed your ${device}. Allow it in the site settings beside the address bar, then turn it on below.`;
     case "NotFoundError":
-      return `No ${device} was found. You can still see and hear the others.`;
+      return `No ${device.replace(" and ", " or ")} was found. You can still see and hear the others.`;
     default:
       return `Your ${device} could not be started. Another program may be using it.`;
   }

@@ -40,6 +40,8 @@ class Tile {
   /** @type {Picture["camera"]} */
   #camera;
   #width = 0;
+  #paused = h("span", { hidden: true }, "· video paused");
+  #pausing = 0;
   #sizes = new ResizeObserver(([{ contentRect }]) => {
     this.#width = contentRect.width * devicePixelRatio;
     this.#camera?.fit(this.#width);
@@ -47,10 +49,22 @@ class Tile {
 
   constructor() {
     this.#sizes.observe(this.element);
+    this.#awaitFrame();
+  }
+
+  /** A media server pauses video on a slow link without a word, which would leave a frozen picture. */
+  #awaitFrame() {
+    this.#video.requestVideoFrameCallback?.(() => {
+      this.#paused.hidden = true;
+      clearTimeout(this.#pausing);
+      this.#pausing = setTimeout(() => (this.#paused.hidden = !this.#camera || document.hidden), 3000);
+      this.#awaitFrame();
+    });
   }
 
   remove() {
     this.#sizes.disconnect();
+    clearTimeout(this.#pausing);
     this.element.remove();
   }
 
@@ -63,7 +77,7 @@ class Tile {
     play(this.#video, video);
     this.#video.hidden = this.#enlarge.hidden = !video || Boolean(note);
     fill(this.#face, avatar(name), note && h("p", {}, note));
-    fill(this.#caption, muted && h("span", { role: "img", "aria-label": "Muted" }, icon("microphoneOff")), h("span", { class: "clip" }, label));
+    fill(this.#caption, muted && h("span", { role: "img", "aria-label": "Muted" }, icon("microphoneOff")), h("span", { class: "clip" }, label), !this.#video.hidden && this.#paused);
   }
 }
 
@@ -142,7 +156,7 @@ export function stage(call, visit) {
     grid.dataset.layout = screens > 0 ? "screen" : tiles.size === 2 && call.callers.length === 1 ? "pair" : "grid";
     element.hidden = !call.devices;
     if (!call.devices) return;
-    const text = call.devices.problem || (call.callers.length === 0 ? "Nobody else is in the call yet." : "");
+    const text = call.problem || (call.callers.length === 0 ? "Nobody else is in the call yet." : "");
     if (notice.textContent !== text) notice.textContent = text;
     refill(bar, ...controls(call, visit, call.devices));
   });

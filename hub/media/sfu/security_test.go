@@ -333,6 +333,17 @@ func (w withoutDTLS) Write(p []byte) (int, error) {
 	return w.Conn.Write(p)
 }
 
+func TestClientThatGivesUpEarlyStillCountsAsNeverReached(t *testing.T) {
+	r := newRig(t)
+	hasty, patient := r.offer(1, nil), r.offer(1, nil)
+	hasty.server.Close()
+	r.clock.Advance(5 * time.Second)
+	patient.server.Close()
+	equal(t, "closed, never reached, in a row", [3]uint64{r.Status().Ended["closed"], r.Status().Ended["never_reached"], r.Status().UnreachedInARow}, [3]uint64{1, 1, 1})
+	r.publish(1)
+	equal(t, "in a row after a success", r.Status().UnreachedInARow, 0)
+}
+
 func TestHandshakeHasATimeLimit(t *testing.T) {
 	r := newRig(t)
 	p, failed := r.offer(1, nil), make(chan error)

@@ -94,7 +94,7 @@ func New(ctx context.Context, config Config) (*Server, error) {
 		Listen: s.port.Address, Public: config.PublicAddresses, HostNames: config.HostNames, STUNServer: config.STUNServer, Log: s.log,
 	}
 	s.candidates.Refresh(ctx)
-	s.running.Go(func() { clock.Every(ctx, s.clock, time.Minute, func() { s.candidates.Refresh(ctx) }) })
+	s.running.Go(func() { s.candidates.Follow(ctx, s.clock) })
 	for range cores {
 		w := newWorker(s)
 		s.workers = append(s.workers, w)

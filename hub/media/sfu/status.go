@@ -32,6 +32,8 @@ type Status struct {
 	BytesIn    uint64 `json:"bytes_in"`
 	BytesOut   uint64 `json:"bytes_out"`
 	Connected  uint64 `json:"connected"`
+	// UnreachedInARow counts the connections that never reached the port since the last that did.
+	UnreachedInARow uint64 `json:"unreached_in_a_row"`
 	// Missed counts the video packets that were lost on the way from publishers, and Repaired those that came after all.
 	Missed   uint64 `json:"missed"`
 	Repaired uint64 `json:"repaired"`
@@ -50,7 +52,7 @@ func (s *Server) Status() Status {
 	status := Status{
 		Listen: s.port.Address, Candidates: s.candidates.Addresses(), Problem: s.candidates.Problem(), ReadBuffer: s.port.ReadBuffer(),
 		PacketsIn: c.PacketsIn.Load(), PacketsOut: c.PacketsOut.Load(), BytesIn: c.BytesIn.Load(), BytesOut: c.BytesOut.Load(),
-		Connected: c.Connected.Load(), Missed: c.Missed.Load(), Repaired: c.Repaired.Load(),
+		Connected: c.Connected.Load(), UnreachedInARow: c.UnreachedInARow.Load(), Missed: c.Missed.Load(), Repaired: c.Repaired.Load(),
 		LostToViewers: c.LostToViewers.Load(), Resent: c.Resent.Load(), KeyFrameRequests: c.KeyFrameRequests.Load(),
 	}
 	status.Dropped, status.Ended = c.Reasons()

@@ -17,7 +17,7 @@ func (p Target) examineMedia(state *sfu.Status) []finding.Finding {
 	case state != nil:
 		return append([]finding.Finding{examineCandidates(state), examineReach(state)}, examineMediaDrops(state)...)
 	case wanted != nil:
-		return []finding.Finding{finding.Warn("media addresses", "the built-in media server is not running, so the addresses that it offers are not known", "start or restart the server, and run this again")}
+		return []finding.Finding{finding.Warn("media addresses", "the server runs without the built-in media server that the file asks for", "restart the server")}
 	}
 	return nil
 }
@@ -34,7 +34,7 @@ func examineCandidates(state *sfu.Status) finding.Finding {
 	}
 	switch {
 	case state.Problem != "":
-		return finding.Fail(check, offered+", because the public address cannot be found: "+state.Problem, cure)
+		return finding.Fail(check, offered+", because the public address cannot be found: "+state.Problem, "correct that name or server, or "+cure)
 	case !has(func(a netip.Addr) bool { return !a.IsLoopback() }):
 		return finding.Warn(check, offered+", which only this machine can reach", "write only the port in [mcu] listen")
 	case !has(netguard.IsPublic):
@@ -49,14 +49,15 @@ func examineReach(state *sfu.Status) finding.Finding {
 	const check = "media port"
 	cure := fmt.Sprintf("open or forward port %d for UDP and TCP, past any proxy or balancer, and check the addresses above", state.Listen.Port())
 	failed, connected := state.Ended["never_reached"], state.Connected
-	detail := fmt.Sprintf("%d connections have reached it since the start, and %d never did", connected, failed)
+	detail := fmt.Sprintf("%d of %d connections since the start never reached it", failed, connected+failed)
+	lately := connected == 0 || state.UnreachedInARow > 3
 	switch open := state.Streams + state.Subscribers; {
 	case connected+failed == 0:
 		return finding.Pass(check, "nobody has tried it since the start; make a call, and run this again")
 	case connected == 0 && state.Dropped["blocked_address"] > 0:
 		return finding.Fail(check, detail, "correct [mcu] blockedcandidates, which has refused them")
-	case connected == 0:
-		return finding.Fail(check, "clients never reach it: "+detail, cure)
+	case lately:
+		return finding.Fail(check, fmt.Sprintf("clients never reach it: the last %d connections have failed", state.UnreachedInARow), cure)
 	case failed > 2 && failed > connected/10:
 		return finding.Warn(check, detail, cure)
 	case open > 2 && state.OverTCP == open:

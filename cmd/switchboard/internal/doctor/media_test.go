@@ -26,8 +26,9 @@ func TestMediaIsJudgedByTheServersReport(t *testing.T) {
 		"fail clients are offered 10.0.0.1:3480, because":                       {Candidates: at("10.0.0.1"), Problem: "no such host"},
 		"fail clients never reach it":                                           {Candidates: public, Ended: unreached},
 		"correct [mcu] blockedcandidates":                                       {Candidates: public, Ended: unreached, Dropped: map[string]uint64{"blocked_address": 9}},
-		"warn 10 connections have reached it since the start, and 4 never did":  {Candidates: public, Ended: unreached, Connected: 10},
-		"ok 400 connections":                                                    {Candidates: public, Ended: unreached, Connected: 400},
+		"warn 4 of 14 connections since the start never reached it":             {Candidates: public, Ended: unreached, Connected: 10},
+		"the last 4 connections have failed":                                    {Candidates: public, Ended: unreached, Connected: 400, UnreachedInARow: 4},
+		"ok 4 of 404 connections":                                               {Candidates: public, Ended: unreached, Connected: 400},
 		"warn all connections use TCP":                                          {Candidates: public, Connected: 4, Streams: 2, Subscribers: 2, OverTCP: 4},
 		"warn its buffers hold only 208 KiB, so a busy moment can lose packets": {Candidates: public, ReadBuffer: 212992},
 	} {

@@ -21,7 +21,7 @@ const tooFewFiles, fewFiles = 4096, 16384
 func (p Target) examineServer(ctx context.Context) []finding.Finding {
 	report, state := p.fetchReport(ctx)
 	if report == nil {
-		return append(about("", state, FileLimit(status.FileLimit())), p.examineMedia(nil)...)
+		return about("", state, FileLimit(status.FileLimit()))
 	}
 	return slices.Concat(
 		about("", state, FileLimit(report.FileLimit)), p.examineSettingsInForce(report),
@@ -79,7 +79,7 @@ func (p Target) fetchReport(ctx context.Context) (*status.Report, finding.Findin
 	report := new(status.Report)
 	switch {
 	case problem != nil:
-		return nil, finding.Warn(check, "it is not running at "+addresses[0]+rest, "start it, and run this again")
+		return nil, finding.Warn(check, "it is not running at "+addresses[0]+rest, "unless it is draining, start it, and run this again")
 	case answer.StatusCode == http.StatusForbidden:
 		return nil, finding.Warn(check, "it does not show its status to this machine"+rest, "add 127.0.0.1, ::1 and the address in listen to [stats] allowed_ips")
 	case json.Unmarshal(answer.body, report) != nil || report.Started.IsZero():

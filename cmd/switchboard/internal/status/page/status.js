@@ -2,7 +2,7 @@
 
 /** @typedef {{time: number, sessions: number, rooms: number, in: number, out: number, latency: number | null} & Partial<MediaSample>} Sample */
 /** @typedef {Record<"streams" | "subscribers" | "limited" | "paused" | "megabits_in" | "megabits_out" | "lost" | "repaired", number>} MediaSample */
-/** @typedef {{candidates: string[], problem?: string, connected: number, ended: Record<string, number>}} Media */
+/** @typedef {{candidates: string[], problem?: string, connected: number, unreached_in_a_row: number, ended: Record<string, number>}} Media */
 /** @typedef {{time: string, count: number, message: string, fields: Record<string, string>}} Refusal */
 /** @typedef {{version: string, started: string, services: Record<string, string>, samples: Sample[], refusals: Refusal[], media?: Media}} Report */
 /** @typedef {[key: keyof Sample, unit: string]} Line */
@@ -81,10 +81,10 @@ const part = (/** @type {string} */ id) => /** @type {HTMLElement} */ (document.
 let shownRefusals = "";
 
 /** @param {Media} media */
-function mediaItem({ candidates, problem, connected, ended }) {
+function mediaItem({ candidates, problem, connected, ended, unreached_in_a_row: inARow }) {
   const unreached = ended.never_reached > 0 ? `${ended.never_reached} of ${ended.never_reached + connected} connections never reached it` : "";
   const text = [`Media: ${candidates.join(", ")}`, problem, unreached].filter(Boolean).join("; ");
-  return h("li", { class: problem || ended.never_reached > connected ? "bad" : "" }, text);
+  return h("li", { class: problem || inARow > Math.min(connected, 3) ? "bad" : "" }, text);
 }
 
 /** @param {Report} report */

@@ -15,6 +15,7 @@ import (
 	"sync"
 	"time"
 
+	"switchboard/internal/clock"
 	"switchboard/internal/netguard"
 )
 
@@ -23,6 +24,9 @@ const (
 	maxAddresses  = 6
 	lookupTimeout = 3 * time.Second
 )
+
+// Cure is for a Problem.
+const Cure = "correct that name or server, or set [mcu] publicaddress to the address at which clients reach this machine"
 
 // Finder keeps the addresses current.
 type Finder struct {
@@ -50,6 +54,16 @@ func (f *Finder) Problem() string {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	return f.problem
+}
+
+// Follow refreshes until ctx ends: every minute, but often at first, since the network may still be coming up.
+func (f *Finder) Follow(ctx context.Context, c clock.Clock) {
+	for pause := time.Second; ; pause = min(pause+pause/2, time.Minute) {
+		if clock.Sleep(ctx, c, pause); ctx.Err() != nil {
+			return
+		}
+		f.Refresh(ctx)
+	}
 }
 
 // Refresh looks again. Only one may run at a time.
@@ -80,10 +94,12 @@ func (f *Finder) Refresh(ctx context.Context) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if problem != "" && f.problem == "" {
-		f.Log.Warn("the media server cannot find its public address", "problem", problem, "cure", "set [mcu] publicaddress to the address that clients reach")
+		f.Log.Warn("the media server cannot find its public address", "problem", problem, "cure", Cure)
 	}
-	if !slices.Equal(unique, f.addresses) {
+	if f.addresses == nil {
 		f.Log.Info("the media server is listening", "address", f.Listen.String(), "candidates", fmt.Sprint(unique))
+	} else if !slices.Equal(unique, f.addresses) {
+		f.Log.Info("the media server's addresses have changed", "candidates", fmt.Sprint(unique))
 	}
 	f.addresses, f.problem = unique, problem
 }

@@ -12,6 +12,8 @@ const (
 	usualLoss = 0.1
 	// The budget is this share of what a congested link has carried, so that its queue drains.
 	headroom = 0.8
+	// A queue of this length delays the audio badly, so it gets more room to drain.
+	longQueue, drainingHeadroom = 500 * time.Millisecond, 0.5
 
 	// The quiet time before a probe doubles with each that fails.
 	firstQuiet, longestQuiet = 2 * time.Second, 8 * time.Second
@@ -81,6 +83,9 @@ func (c *Controller) Observe(now time.Time, report Report) bool {
 // Lower takes the bits per second that arrive over all of the viewer's links.
 func (c *Controller) Lower(now time.Time, report Report, arriving int) {
 	carried := headroom * float64(arriving)
+	if report.Queued > longQueue {
+		carried = drainingHeadroom * float64(arriving)
+	}
 	switch {
 	case !c.limited:
 		c.budget, c.quiet = carried, firstQuiet

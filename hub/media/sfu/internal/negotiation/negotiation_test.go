@@ -103,6 +103,7 @@ func TestOddOffersAreAnsweredOrExplained(t *testing.T) {
 		replace(`m=video 9(.*\n)`, "m=video 0${1}c=IN IP4 0.0.0.0\r\na=bundle-only\r\n"): "m=video 9 ",
 		replace(`UDP/DTLS/SCTP webrtc-datachannel`, "DTLS/SCTP 5000"):                    "a=sctpmap:5000",
 		replace(`a=fingerprint:sha-256`, "a=fingerprint:md5"):                            "no SHA fingerprint",
+		replace(`a=rtpmap.*\n`, ""):                                                      "none of the codecs",
 		replace(`a=ice-pwd.*\n`, ""):                                                     "ice-pwd",
 		replace(`a=mid:1`, "a=mid:0"):                                                    "line 2 has no mid of its own",
 		replace(`a=extmap-allow-mixed`, "a=ice-lite"):                                    "the server is the lite end",

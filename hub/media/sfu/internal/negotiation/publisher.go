@@ -80,8 +80,8 @@ func Answer(offer string, wishes Wishes, local Local) (p Publication, answer str
 		}
 		all = append(all, a)
 	}
-	if len(bundle) == 0 {
-		return p, "", errors.New("it has no data channels, and none of the codecs Opus, G.722, G.711, VP8, H.264, VP9 and AV1 over DTLS")
+	if len(bundle) == 0 || (!taken[audio] && !taken[video] && slices.ContainsFunc(sections, section.isMedia)) {
+		return p, "", errors.New("it has none of the codecs Opus, G.722, G.711, VP8, H.264, VP9 and AV1 over DTLS")
 	} else if !sections[0].isBundled(bundle[0]) {
 		bundle = nil
 	}
@@ -98,6 +98,10 @@ func (a *answered) checkNames(earlier []answered) error {
 		return fmt.Errorf("m= line %d lacks its kind, protocol or format", len(earlier)+1)
 	}
 	return nil
+}
+
+func (s section) isMedia() bool {
+	return !s.isRejected() && (s.MediaName.Media == audio || s.MediaName.Media == video)
 }
 
 func (s section) protocol() string { return strings.Join(s.MediaName.Protos, "/") }

@@ -26,6 +26,7 @@ const (
 	DataBacklog
 	DataAborted
 	TCPBacklog
+	TCPIdle
 	TCPLimit
 	NonceReuse
 	SendFailed
@@ -37,7 +38,7 @@ func (d Drop) String() string {
 	return [drops]string{
 		"malformed", "unknown_address", "blocked_address", "unproven_address", "wrong_credentials", "stun_or_turn", "early",
 		"unauthenticated", "replayed", "unknown_ssrc", "over_bitrate", "feedback_flood", "resend_limit", "data_flood",
-		"data_too_large", "data_backlog", "data_aborted", "tcp_backlog", "tcp_limit", "nonce_reuse", "send_failed", "overload",
+		"data_too_large", "data_backlog", "data_aborted", "tcp_backlog", "tcp_idle", "tcp_limit", "nonce_reuse", "send_failed", "overload",
 	}[d]
 }
 
@@ -64,11 +65,13 @@ func (e End) String() string {
 	}[e]
 }
 
-// Counters only grow.
+// Counters count from the start.
 type Counters struct {
 	PacketsIn, BytesIn, PacketsOut, BytesOut atomic.Uint64
 	// Connected counts the connections that have finished their handshake.
 	Connected atomic.Uint64
+	// UnreachedInARow counts those that never reached the port since the last of them.
+	UnreachedInARow atomic.Uint64
 	// Missed counts the gaps in publishers' packets, and Repaired those that were filled.
 	Missed, Repaired atomic.Uint64
 	// LostToViewers counts the packets that viewers have reported as lost, and Resent those that were sent again.
@@ -83,7 +86,18 @@ type Counters struct {
 func (c *Counters) Drop(reason Drop) { c.drops[reason].Add(1) }
 
 // End counts one end.
-func (c *Counters) End(reason End) { c.ends[reason].Add(1) }
+func (c *Counters) End(reason End) {
+	c.ends[reason].Add(1)
+	if reason == NeverReached {
+		c.UnreachedInARow.Add(1)
+	}
+}
+
+// Connect counts a connection that has finished its handshake.
+func (c *Counters) Connect() {
+	c.Connected.Add(1)
+	c.UnreachedInARow.Store(0)
+}
 
 // Reasons returns the counts of all drops and ends by their names.
 func (c *Counters) Reasons() (dropped, ended map[string]uint64) {

@@ -19,6 +19,9 @@ import (
 // consentTimeout is how long a connection lives without a check, as in RFC 7675.
 const consentTimeout = 30 * time.Second
 
+// A client that gives up after this long without a check has not reached the port. Clients give up sooner than consent ends.
+const reachTimeout = 4 * time.Second
+
 // ErrClosed is returned for a port or a connection that has ended.
 var ErrClosed = errors.New("the connection has ended")
 
@@ -71,6 +74,7 @@ type Conn struct {
 	remote    *Remote
 	paths     []*path
 	consented time.Time
+	described time.Time // The client's SDP came then.
 	timer     clock.Timer
 	reached   bool // A valid check has come.
 	started   bool // The handshake has begun.
@@ -113,6 +117,8 @@ func (c *Conn) Start(remote Remote) error {
 		return ErrClosed
 	} else if c.remote != nil {
 		remote.Fingerprints, remote.Passive = c.remote.Fingerprints, c.remote.Passive
+	} else {
+		c.described = b.Now
 	}
 	c.remote = &remote
 	for _, on := range c.paths { // A subscriber's checks can come before its answer.
@@ -169,8 +175,11 @@ func (c *Conn) End(reason stats.End) {
 		return
 	}
 	p := c.port
-	p.Stats.End(reason)
 	p.mu.Lock()
+	if reason == stats.Closed && c.remote != nil && !c.reached && p.Clock.Now().Sub(c.described) > reachTimeout {
+		reason = stats.NeverReached
+	}
+	p.Stats.End(reason)
 	c.cancel()
 	c.established.Store(false)
 	c.timer.Stop()

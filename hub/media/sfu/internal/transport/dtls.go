@@ -67,7 +67,7 @@ func (c *Conn) serveDTLS(remote Remote) stats.End {
 		c.port.Log.Debug("a media handshake has failed", "problem", err)
 		return stats.HandshakeFailed
 	}
-	c.port.Stats.Connected.Add(1)
+	c.port.Stats.Connect()
 	c.handler.Connected()
 	defer context.AfterFunc(c.ctx, hangUp)()
 	c.serveData(secured)

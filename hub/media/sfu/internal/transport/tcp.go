@@ -112,15 +112,15 @@ func (p *Port) addStream(s *stream) {
 		_ = s.conn.Close()
 		return
 	}
-	s.timer = p.Clock.AfterFunc(firstCheckTimeout, s.refuse)
+	s.timer = p.Clock.AfterFunc(firstCheckTimeout, func() { s.refuse(stats.TCPIdle) })
 	if evicted := p.streams.add(s); evicted != nil {
-		evicted.refuse()
+		evicted.refuse(stats.TCPLimit)
 	}
 	p.running.Go(s.serve)
 }
 
-func (s *stream) refuse() {
-	s.port.Stats.Drop(stats.TCPLimit)
+func (s *stream) refuse(reason stats.Drop) {
+	s.port.Stats.Drop(reason)
 	_ = s.conn.Close()
 }
 

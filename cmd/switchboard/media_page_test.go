@@ -73,7 +73,8 @@ func TestChromiumAndFirefoxCallThroughTheBuiltinServer(t *testing.T) {
 	}
 	services.IP(t, "addr add 10.0.0.1/24 dev v0", "route add default dev v0")
 	t.Setenv("SWITCHBOARD_MCU_TYPE", "builtin")
-	s := newPageSite(t, directly, chromedp.Flag("use-fake-device-for-media-stream", "fps=5"))
+	s := newPageSite(t, directly, chromedp.Flag("use-fake-device-for-media-stream", "fps=5"),
+		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE 10.0.0.1")) // The rules apply to ICE-TCP too.
 	user := s.signIn()
 	link := user.createPublic("Large")
 	pages := []visitor{user, s.joinAsGuest(link, "First"), s.joinAsGuest(link, "Second")}

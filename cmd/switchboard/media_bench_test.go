@@ -1,7 +1,10 @@
 package main
 
 import (
+	"bytes"
 	"fmt"
+	"math"
+	"math/rand/v2"
 	"slices"
 	"testing"
 	"time"
@@ -37,7 +40,7 @@ func newShapedCall(b *testing.B, server string, viewers int) (c shapedCall) {
 		b.Setenv("SWITCHBOARD_MCU_LISTEN", fmt.Sprint("127.0.0.1:", firstMediaPort))
 	}
 	b.Setenv("SWITCHBOARD_APP_DEBUG", "true")
-	s := newPageSite(b, directly, chromedp.Flag("use-fake-device-for-media-stream", "fps=20"))
+	s := newPageSite(b, directly, chromedp.Flag("use-file-for-fake-video-capture", cameraFile(b)))
 	c.pages = []visitor{s.signIn()}
 	link := c.pages[0].createPublic("Far")
 	for i := range viewers {
@@ -50,7 +53,6 @@ func newShapedCall(b *testing.B, server string, viewers int) (c shapedCall) {
 		page.Do("resize", chromedp.EmulateViewport(1600, 900))
 		page.Eval(fmt.Sprintf(throughShaper, host))
 		if i == 0 {
-			page.Eval(busyCamera)
 			page.Press("Start call")
 		} else {
 			page.Eval(`navigator.mediaDevices.getUserMedia = () => new Promise(() => {})`)
@@ -64,20 +66,21 @@ func newShapedCall(b *testing.B, server string, viewers int) (c shapedCall) {
 	return c
 }
 
-// busyCamera adds moving detail to the picture. Chromium's own is so plain that it needs a fraction of a real camera's bitrate.
-const busyCamera = `(() => {
-	const getUserMedia = navigator.mediaDevices.getUserMedia.bind(navigator.mediaDevices);
-	navigator.mediaDevices.getUserMedia = async ({ audio }) => {
-		const canvas = Object.assign(document.createElement("canvas"), { width: 640, height: 360 }), context = canvas.getContext("2d");
-		setInterval(() => {
-			for (let i = 0; i < 30; i++) {
-				context.fillStyle = "hsl(" + 360 * Math.random() + " 60% " + 100 * Math.random() + "%)";
-				context.fillRect(640 * Math.random(), 360 * Math.random(), 20, 20);
-			}
-		}, 50);
-		return new MediaStream([...(await getUserMedia({ audio })).getTracks(), ...canvas.captureStream().getTracks()]);
-	};
-})()`
+// cameraFile has drifting shapes and a sensor's noise. Chromium's own picture is so plain that it needs a fraction of a camera's bitrate.
+func cameraFile(b *testing.B) string {
+	const width, height, frames = 640, 360, 60
+	video, random := []byte("YUV4MPEG2 W640 H360 F20:1 Ip A1:1 C420jpeg\n"), rand.New(rand.NewPCG(1, 1))
+	for frame := range frames {
+		video = append(video, "FRAME\n"...)
+		phase := 2 * math.Pi * float64(frame) / frames
+		for i := range width * height {
+			x, y := float64(i%width), float64(i/width)
+			video = append(video, byte(120+50*math.Sin(x/40+phase)*math.Cos(y/30-phase)+20*math.Sin((x+y)/9+3*phase)+12*random.Float64()))
+		}
+		video = append(video, bytes.Repeat([]byte{128}, width*height/2)...)
+	}
+	return File(b, "camera.y4m", string(video))
+}
 
 // received returns a viewer's statistics of the stream that flows.
 func received(viewer visitor, media string) any {

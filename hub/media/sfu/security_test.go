@@ -403,13 +403,16 @@ func TestTCPViewerThatStopsReadingHoldsUpNobody(t *testing.T) {
 	}
 	checkUnbroken(t, other.await(rtcclient.VideoType, 2000))
 	r.awaitDrop("tcp_backlog", 1000)
-	equal(t, "requests while it is stalled", len(keyFrameRequests(p)), 0)
+	requests := len(keyFrameRequests(p)) // The kernel has made room a few times.
+	p.frame(true)
+	p.pass(2 * time.Second)
+	equal(t, "requests while it is stalled", len(keyFrameRequests(p)), requests)
 
 	link.stalled.Unlock()
 	before := len(slow.video())
 	p.frame(false)
 	p.pass(100 * time.Millisecond)
-	equal(t, "requests", len(keyFrameRequests(p)), 1)
+	equal(t, "requests", len(keyFrameRequests(p)), requests+1)
 	p.frame(true)
 	checkUnbroken(t, slow.await(rtcclient.VideoType, before+20)[before:])
 }

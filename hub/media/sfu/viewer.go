@@ -79,6 +79,7 @@ func (v *viewer) observe(b *transport.Batch, report congestion.Report) {
 	}
 	if _, limited := v.controller.Budget(); !limited {
 		v.server.setLimited(v, true)
+		v.takeSent() // What was sent before is no burst.
 	}
 	v.controller.Lower(b.Now, report, arriving)
 	v.share(true)
@@ -104,12 +105,8 @@ func (v *viewer) tick(b *transport.Batch) {
 	if due(&v.nextShare, b.Now, shareInterval) {
 		v.share(false)
 	}
-	v.demand.SentBytes = 0
-	hasFeedback := false
-	for _, s := range v.subscribers {
-		bytes, heard := s.takeSent()
-		v.demand.SentBytes, hasFeedback = v.demand.SentBytes+bytes, hasFeedback || heard
-	}
+	var hasFeedback bool
+	v.demand.SentBytes, hasFeedback = v.takeSent()
 	if padding := v.controller.Tick(b.Now, v.demand, hasFeedback); padding > 0 {
 		_ = slices.ContainsFunc(v.subscribers, func(s *subscriber) bool { return s.sendPadding(b, padding) }) // The first that can sends it.
 	}
@@ -119,6 +116,16 @@ func (v *viewer) tick(b *transport.Batch) {
 			s.allow(bestQuality(), false)
 		}
 	}
+}
+
+// takeSent needs v.mu.
+func (v *viewer) takeSent() (bytes int, hasFeedback bool) {
+	for _, s := range v.subscribers {
+		s.mu.Lock()
+		bytes, hasFeedback, s.sentBytes = bytes+s.sentBytes, hasFeedback || s.hasFeedback, 0
+		s.mu.Unlock()
+	}
+	return bytes, hasFeedback
 }
 
 // share gives the audio what it takes, and the rest to the video. It needs v.mu.
@@ -204,13 +211,6 @@ func (s *subscriber) arriving(now time.Time) int {
 		rate += flows[0].Rate(0)
 	}
 	return rate
-}
-
-func (s *subscriber) takeSent() (bytes int, hasFeedback bool) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	bytes, s.sentBytes = s.sentBytes, 0
-	return bytes, s.hasFeedback
 }
 
 // isPaused reports whether the subscriber gets no video only for its viewer's link.

@@ -32,9 +32,9 @@ type call struct {
 	demand     congestion.Demand
 	muted      bool
 
-	now, busyUntil, lastArrival time.Duration
-	events                      map[time.Duration][]func()
-	lowered, lostSounds         int
+	now, busyUntil, lastArrival    time.Duration
+	events                         map[time.Duration][]func()
+	lowered, lostSounds, keyFrames int
 }
 
 const audioRate = 60_000
@@ -78,8 +78,22 @@ func (c *call) takeFeedback(packet []byte) {
 	}
 }
 
+// layer is the spatial one, of which each change needs a key frame.
+func (c *call) layer() int { return []int{-1, 0, 0, 1, 2}[c.claims[0].Step] }
+
 func (c *call) share() {
 	budget, _ := c.controller.Budget()
+	before := c.layer()
+	defer func() {
+		if layer := c.layer(); layer != before && layer >= 0 {
+			c.keyFrames++
+			c.after(2*c.delay, func() {
+				for range 8 << layer {
+					c.send(1200)
+				}
+			})
+		}
+	}()
 	c.demand.Bitrate = audioRate + congestion.Share(budget-audioRate, c.claims)
 	c.demand.Unmet = c.claims[0].Step < len(c.claims[0].Steps)-1
 }
@@ -192,8 +206,8 @@ func TestVideoFollowsALinkDownAndUp(t *testing.T) {
 						shown++
 					}
 				}
-				if allowed := int(20 * (200*ms - min(n.queue, 200*ms)) / (100 * ms)); c.lostSounds > allowed || shown < 45 {
-					t.Errorf("%d sounds were lost, and the small video was shown for %d s", c.lostSounds, shown)
+				if allowed := int(20 * (200*ms - min(n.queue, 200*ms)) / (100 * ms)); c.lostSounds > allowed || shown < 45 || c.keyFrames > 3 {
+					t.Errorf("%d sounds were lost, and the small video was shown for %d s, with %d key frames", c.lostSounds, shown, c.keyFrames)
 				}
 				c.rate = 20e6
 				c.run(18 * time.Second)

@@ -15,6 +15,11 @@ const (
 	// A queue of this length delays the audio badly, so it gets more room to drain.
 	longQueue, drainingHeadroom = 500 * time.Millisecond, 0.5
 
+	// A burst of our own, such as a key frame, excuses a queue of up to this length for this long.
+	longestBurst, burstMemory = 500 * time.Millisecond, time.Second
+	// Congestion goes on while there is no longer pause than this between its signs. If it lasts, the budget is too high.
+	episodePause, longEpisode = 1500 * time.Millisecond, 1500 * time.Millisecond
+
 	// The quiet time before a probe doubles with each that fails.
 	firstQuiet, longestQuiet = 2 * time.Second, 8 * time.Second
 	// A probe's rate grows by this factor each second, and the budget follows at a safe distance.
@@ -34,6 +39,8 @@ type Controller struct {
 	limited bool
 	budget  float64
 	lowered time.Time
+	episode time.Time // The latest congestion began then.
+	ceiling float64   // The budget stays below this while that lasts.
 	quiet   time.Duration
 	needed  time.Time // The budget last held something back then.
 
@@ -42,6 +49,10 @@ type Controller struct {
 	ticked    time.Time
 	heard     time.Time
 	solicited time.Time
+
+	backlog float64       // So many bytes would be queued if the link carried what it did.
+	burst   time.Duration // It is the longest such queue lately.
+	burstAt time.Time
 
 	recent, lasting, background lossRate
 }
@@ -71,13 +82,14 @@ func (c *Controller) Observe(now time.Time, report Report) bool {
 	}
 	c.recent.add(report, elapsed, 300*time.Millisecond)
 	c.lasting.add(report, elapsed, 2*time.Second)
-	tolerated, queue := usualLoss, queueLimit
+	tolerated, queue, rising := usualLoss, queueLimit, report.Rising
 	if c.probe > 0 {
 		tolerated, queue = min(usualLoss, 0.01+1.5*c.background.lost/max(1, c.background.all)), probeQueueLimit
+		rising = rising || report.Grown
 	} else if report.Sent.After(c.lowered) {
 		c.background.add(report, elapsed, 5*time.Second)
 	}
-	return (report.Rising && report.Queued > queue) || (report.Lost > 0 && (c.recent.exceeds(tolerated) || c.lasting.exceeds(tolerated)))
+	return (rising && report.Queued > queue+c.burst) || (report.Lost > 0 && (c.recent.exceeds(tolerated) || c.lasting.exceeds(tolerated)))
 }
 
 // Lower takes the bits per second that arrive over all of the viewer's links.
@@ -88,14 +100,15 @@ func (c *Controller) Lower(now time.Time, report Report, arriving int) {
 	}
 	switch {
 	case !c.limited:
-		c.budget, c.quiet = carried, firstQuiet
+		c.episode, c.ceiling, c.quiet = now, math.Inf(1), firstQuiet
 	case c.probe > 0:
-		c.budget, c.quiet = min(carried, failedShare*c.probe), min(2*c.quiet, longestQuiet)
-	case report.Sent.After(c.lowered): // The last step was not enough.
-		c.budget = min(carried, 0.85*c.budget)
-	default:
-		c.budget = min(carried, c.budget)
+		c.episode, c.ceiling, c.quiet = now, failedShare*c.probe, min(2*c.quiet, longestQuiet)
+	case now.Sub(c.lowered) > episodePause:
+		c.episode, c.ceiling = now, c.budget
+	case now.Sub(c.episode) > longEpisode:
+		c.episode, c.ceiling = now, 0.85*c.budget
 	}
+	c.budget = min(carried, c.ceiling) // The latest measure is the best, since the link has been full for longest.
 	c.limited, c.lowered, c.needed, c.probe = true, now, now, 0
 	c.recent, c.lasting, c.background = lossRate{}, lossRate{}, lossRate{}
 }
@@ -112,9 +125,13 @@ type Demand struct {
 func (c *Controller) Tick(now time.Time, demand Demand, hasFeedback bool) (padding int) {
 	elapsed := min(now.Sub(c.ticked), 100*time.Millisecond).Seconds()
 	c.ticked = now
+	c.followBursts(now, elapsed, demand.SentBytes)
 	switch {
 	case !demand.Unmet:
 		c.probe, c.limited = 0, now.Sub(c.needed) < forgetAfter
+		if !c.limited {
+			*c = Controller{}
+		}
 		return 0
 	case c.probe == 0 && now.Sub(c.lowered) >= c.quiet:
 		c.probe, c.owed = max(c.budget, float64(demand.Bitrate), leastProbe), 0
@@ -139,4 +156,12 @@ func (c *Controller) solicitFeedback(now time.Time) (padding int) {
 	}
 	c.solicited = now
 	return solicitSize
+}
+
+func (c *Controller) followBursts(now time.Time, elapsed float64, sentBytes int) {
+	capacity := max(c.budget/headroom, c.probe, leastProbe) / 8
+	c.backlog = min(max(c.backlog+float64(sentBytes)-capacity*elapsed, 0), capacity*longestBurst.Seconds())
+	if queue := time.Duration(c.backlog / capacity * float64(time.Second)); queue > c.burst || now.Sub(c.burstAt) > burstMemory {
+		c.burst, c.burstAt = queue, now
+	}
 }

@@ -30,7 +30,8 @@ type Report struct {
 	Received, Lost int
 	// Queued is the least time that the received packets have spent in queues.
 	Queued time.Duration
-	Rising bool
+	// Rising is set if that keeps growing, and Grown if it has grown lately.
+	Rising, Grown bool
 	// Outage is set if the loss says nothing of what the link can carry.
 	Outage bool
 	// Sent is when the latest of the packets was sent.
@@ -149,7 +150,8 @@ func (l *Link) Feedback(now time.Time, packet []byte) (report Report, _ error) {
 	}
 	if report.Received > 0 {
 		l.lastArrival = now
-		report.Queued, report.Rising = l.judge(elapsed, least)
+		report.Rising, report.Grown = l.trend(sample{elapsed, least})
+		report.Queued = l.queued(elapsed, least)
 		report.Outage = lostRuns == 1 && l.forgives(report, elapsed)
 	}
 	return report, nil
@@ -174,8 +176,8 @@ func readDelta(field []byte) time.Duration {
 	return 0
 }
 
-// judge takes a delay that includes the unknown difference between the two clocks.
-func (l *Link) judge(now, delay time.Duration) (queued time.Duration, rising bool) {
+// queued takes a delay that includes the unknown difference between the two clocks.
+func (l *Link) queued(now, delay time.Duration) time.Duration {
 	switch {
 	case len(l.samples) == 0:
 		l.base, l.baseSince = [2]time.Duration{delay, delay}, now
@@ -184,15 +186,14 @@ func (l *Link) judge(now, delay time.Duration) (queued time.Duration, rising boo
 	default:
 		l.base[0] = min(l.base[0], delay)
 	}
-	rising = l.isRising(sample{now, delay})
 	if n := len(l.samples); n == 0 || now-l.samples[n-1].at >= trendPeriod/4 {
 		l.samples = append(slices.Delete(l.samples, 0, max(0, n-15)), sample{now, delay})
 	}
-	return delay - min(l.base[0], l.base[1]), rising
+	return delay - min(l.base[0], l.base[1])
 }
 
-// isRising needs two like rises in a row, since a new route raises the delay only once. Small ones may be jitter, so they need a third.
-func (l *Link) isRising(latest sample) bool {
+// trend needs two like rises in a row, since a new route raises the delay only once. Small ones may be jitter, so they need a third.
+func (l *Link) trend(latest sample) (rising, grown bool) {
 	var rises [3]time.Duration
 	for i := range rises {
 		before, found := l.sampleBefore(latest.at - trendPeriod)
@@ -202,7 +203,7 @@ func (l *Link) isRising(latest sample) bool {
 		rises[i], latest = latest.delay-before.delay, before
 	}
 	least, most := min(rises[0], rises[1]), max(rises[0], rises[1])
-	return least > max(smallRise, most/4) && (least > largeRise || (rises[2] > smallRise && rises[2] < 4*most))
+	return least > max(smallRise, most/4) && (least > largeRise || (rises[2] > smallRise && rises[2] < 4*most)), rises[0] > 2*smallRise
 }
 
 func (l *Link) sampleBefore(at time.Duration) (sample, bool) {

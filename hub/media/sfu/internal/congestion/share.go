@@ -2,7 +2,8 @@ package congestion
 
 // A stream must fit with room to spare before it steps up, and may go a little over before it steps down.
 // Otherwise it would follow each wobble of its bitrate, at the cost of a key frame.
-const upMargin, downMargin = 1.15, 0.9
+// It goes furthest before it pauses.
+const upMargin, downMargin, pauseMargin = 1.15, 0.9, 0.8
 
 // Claim is what one stream could take of a budget.
 type Claim struct {
@@ -22,6 +23,8 @@ func Share(budget int, claims []Claim) (given int) {
 		margin := downMargin
 		if step > claims[i].Step {
 			margin = upMargin
+		} else if step == 1 {
+			margin = pauseMargin
 		}
 		return int(margin * float64(claims[i].Steps[step]))
 	}

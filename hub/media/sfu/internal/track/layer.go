@@ -32,13 +32,14 @@ type Layer struct {
 	jitter                         uint32 // It is 16 times the value.
 
 	// These describe the media, which padding is not.
-	live       bool
-	outrun     time.Duration // Other layers have had media for this long, and this one none.
-	width      uint16
-	bytes      [TemporalLayers]int
-	rates      [TemporalLayers]int
-	measured   time.Time
-	isMeasured bool
+	live         bool
+	outrun       time.Duration // Other layers have had media for this long, and this one none.
+	width        uint16
+	keyTimestamp uint32
+	bytes        [TemporalLayers]int
+	rates        [TemporalLayers]int
+	measured     time.Time
+	isMeasured   bool
 
 	wantsKeyFrame bool
 }
@@ -89,16 +90,16 @@ func (l *Layer) ReceptionReport(now time.Time) (_ rtcp.ReceptionReport, due bool
 // DueRepairs appends the sequence numbers to ask the publisher for now.
 func (l *Layer) DueRepairs(list []uint16, now time.Time) []uint16 { return l.gaps.due(list, now) }
 
-// measure updates the bitrates, which follow a change within about 2 s.
+// measure updates the bitrates, which follow a change within about 3 s.
 func (l *Layer) measure(now time.Time) {
 	elapsed := now.Sub(l.measured)
-	if l.measured.IsZero() || elapsed < 250*time.Millisecond {
+	if l.measured.IsZero() || elapsed < 400*time.Millisecond || (!l.isMeasured && l.bytes == [TemporalLayers]int{}) {
 		return
 	}
 	for i, bytes := range l.bytes {
 		rate := int(int64(bytes) * 8 * int64(time.Second) / int64(elapsed))
 		if l.isMeasured {
-			rate = (2*l.rates[i] + rate) / 3
+			rate = (4*l.rates[i] + rate) / 5
 		}
 		l.rates[i], l.bytes[i] = rate, 0
 	}

@@ -1,6 +1,7 @@
 package track
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -9,7 +10,8 @@ import (
 
 const (
 	// A layer is silent once others have had media for this long without it. If all stop, none is.
-	layerSilence = 300 * time.Millisecond
+	// Senders stop their large layers first, and a small one skips many frames after a key frame, so it gets longer.
+	layerSilence, smallLayerSilence = 400 * time.Millisecond, 3 * time.Second
 	// Chrome ignores a request for a key frame that follows another within 300 ms.
 	keyFramePause = 310 * time.Millisecond
 	// A source that sends nothing may be muted, or a screen that stands still and would answer.
@@ -39,7 +41,7 @@ type Outcome struct {
 	Changed bool
 }
 
-// NewSource keeps so many bytes of each layer for resending. With 0, nothing is repaired.
+// NewSource keeps so many bytes of each layer for resending. Audio has 0, and is not repaired.
 func NewSource(layers []*Layer, codecName string, clockRate, cacheBytes int, now time.Time) *Source {
 	return &Source{Layers: layers, ClockRate: clockRate, parse: codec.ParserOf(codecName), cacheBytes: cacheBytes, epoch: now}
 }
@@ -81,22 +83,33 @@ func (s *Source) Receive(p *Packet, sequence uint16, resent bool) (outcome Outco
 func (s *Source) noteMedia(l *Layer, p *Packet) (changed bool) {
 	if !l.live {
 		changed, l.live = true, true
-		l.measured, l.bytes, l.isMeasured = p.Arrival, [TemporalLayers]int{}, false
+		l.measured, l.bytes = p.Arrival, [TemporalLayers]int{}
 	}
 	// A pause of all layers, as for muting, must not count against the one that happens to come back second.
 	step := min(p.Arrival.Sub(s.lastMedia), layerSilence/3)
 	s.lastMedia, l.outrun = p.Arrival, 0
-	l.bytes[p.Temporal] += len(p.Payload) + Overhead
+	if p.Key {
+		l.keyTimestamp = p.Timestamp
+	}
+	// The key frame that a viewer needs to step up must not make the step look too dear.
+	if isAudio := s.cacheBytes == 0; isAudio || p.Timestamp != l.keyTimestamp {
+		l.bytes[p.Temporal] += len(p.Payload) + Overhead
+	}
 	if p.Key {
 		changed = changed || p.Width != l.width
 		l.width, l.wantsKeyFrame = p.Width, false
 	}
-	for _, other := range s.Layers {
-		if other != l && other.live {
-			other.outrun += step
-			if other.outrun > layerSilence {
-				changed, other.live, other.wantsKeyFrame = true, false, false
-			}
+	for i, other := range s.Layers {
+		if other == l || !other.live {
+			continue
+		}
+		other.outrun += step
+		limit := layerSilence
+		if cmp.Or(cmp.Compare(other.width, l.width), i-p.Layer) < 0 {
+			limit = smallLayerSilence
+		}
+		if other.outrun > limit {
+			changed, other.live, other.wantsKeyFrame = true, false, false
 		}
 	}
 	return changed

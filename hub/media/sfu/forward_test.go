@@ -229,6 +229,33 @@ func TestViewersLossIsResentAcrossDropsAndSwitches(t *testing.T) {
 	}
 }
 
+func TestViewerOnALossyPathIsToldToWaitForRepairs(t *testing.T) {
+	p := newRig(t).publish(1)
+	s := p.subscribe()
+	second := func(lossy bool) string {
+		for i := range 30 {
+			p.frame(i == 0)
+		}
+		video := s.video()
+		if lossy {
+			s.Send(nack(video[len(video)-4:]...))
+			s.sync()
+		}
+		Must(p.wire.Write(p.Check(p.remote)))
+		Must(s.wire.Write(s.Check(s.remote)))
+		p.pass(time.Second)
+		return fmt.Sprintf("%x", video[len(video)-1].GetExtension(5))
+	}
+	equal(t, "the delay on a good path", second(false)+second(false), "")
+	second(true)
+	second(true)
+	equal(t, "the delay on a lossy path", second(true), "0053e8")
+	for range 15 {
+		second(false)
+	}
+	equal(t, "the delay afterwards", second(false), "0003e8")
+}
+
 func TestFloodOfNACKsGetsLittle(t *testing.T) {
 	r := newRig(t)
 	p := r.publish(1)

@@ -84,7 +84,7 @@ func TestFiveHundredRoundsLeaveNoGoroutineSocketOrMemory(t *testing.T) {
 	}
 	goleak.VerifyNone(t, before)
 	equal(t, "open files", len(Must(os.ReadDir("/proc/self/fd"))), files)
-	if grown := liveHeap() - heap - 2*(len(server.log.String())-logged); grown > 400<<10 {
-		t.Errorf("the heap has grown by %d KiB in 400 rounds", grown>>10)
-	}
+	Eventually(t, "the heap being back within 1 KiB a round", func() bool { // The clients' last timers take a moment.
+		return liveHeap()-heap-2*(len(server.log.String())-logged) < 400<<10
+	})
 }

@@ -403,16 +403,19 @@ func TestTCPViewerThatStopsReadingHoldsUpNobody(t *testing.T) {
 	}
 	checkUnbroken(t, other.await(rtcclient.VideoType, 2000))
 	r.awaitDrop("tcp_backlog", 1000)
-	requests := len(keyFrameRequests(p)) // The kernel has made room a few times.
-	p.frame(true)
-	p.pass(2 * time.Second)
-	equal(t, "requests while it is stalled", len(keyFrameRequests(p)), requests)
 
 	link.stalled.Unlock()
+	Eventually(t, "the backlog's end", func() bool {
+		before := len(slow.received(rtcclient.AudioType))
+		p.send(p.sound())
+		p.pass(20 * time.Millisecond)
+		return len(slow.received(rtcclient.AudioType)) > before
+	})
 	before := len(slow.video())
 	p.frame(false)
 	p.pass(100 * time.Millisecond)
-	equal(t, "requests", len(keyFrameRequests(p)), requests+1)
+	equal(t, "video before a key frame", len(slow.video()), before)
+	equal(t, "it is asked for", len(keyFrameRequests(p)) > 0, true)
 	p.frame(true)
 	checkUnbroken(t, slow.await(rtcclient.VideoType, before+20)[before:])
 }

@@ -56,6 +56,7 @@ type subscriber struct {
 	hasFeedback   bool // Transport-cc feedback has come.
 	reported      receptionReport
 	nextReport    time.Time
+	playout       playout
 }
 
 // outgoing is a track of a subscriber. Its in is nil if the stream has no such track.

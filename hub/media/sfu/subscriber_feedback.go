@@ -50,6 +50,8 @@ func (s *subscriber) takeFeedback(b *transport.Batch, header rtcp.Header, packet
 		s.hasFeedback, wellFormed = true, !errors.Is(err, congestion.ErrMalformed)
 		if errors.Is(err, congestion.ErrExcessive) {
 			s.server.stats.Drop(stats.FeedbackFlood)
+		} else if report.Received > 0 {
+			s.playout.noteRoundTrip(b.Now.Sub(report.Sent))
 		}
 	case header.Type == rtcp.TypeTransportSpecificFeedback && header.Count == rtcp.FormatTLN:
 		s.takeNACK(b, packet)
@@ -147,7 +149,11 @@ func (s *subscriber) review(b *transport.Batch) {
 		return
 	}
 	s.askForKeyFrame(b)
-	if due(&s.nextReport, b.Now, reportInterval) {
-		s.sendReport(b)
+	if !due(&s.nextReport, b.Now, reportInterval) {
+		return
+	}
+	s.sendReport(b)
+	if flow := track.Pick(s.publisher.flows.Load()[video], min(s.selected.rank, s.allowed.rank)); flow != nil {
+		s.playout.update(flow)
 	}
 }

@@ -47,6 +47,7 @@ func (s *subscriber) forward(b *transport.Batch, k kind, in *incoming, p *track.
 	}
 	out.packets++
 	if k == video {
+		s.playout.sent++
 		s.resendCredit = min(s.resendCredit+len(packet)/2, maxResendCredit)
 	}
 	s.conn.SendRTP(b, packet)
@@ -75,6 +76,9 @@ func (s *subscriber) begin(b *transport.Batch, out *outgoing, h rtpHeader, p *tr
 	}
 	if id := out.accepted.AudioLevel; id != 0 && p != nil && p.HasAudioLevel {
 		packet = append(packet, id<<4, p.AudioLevel)
+	}
+	if out == &s.tracks[video] {
+		packet = s.playout.appendTo(packet, out.accepted.PlayoutDelay)
 	}
 	if len(packet) == fixedSize+4 {
 		return packet[:fixedSize]
@@ -119,6 +123,7 @@ func (s *subscriber) resend(b *transport.Batch, sequence uint16) bool {
 		return false
 	}
 	s.resendCredit -= lookupCost
+	s.playout.requested++
 	out := &s.tracks[video]
 	layer, original, found := out.forwarder.Origin(sequence)
 	p := track.Packet{Layer: layer, Sequence: original, Payload: b.Scratch()}

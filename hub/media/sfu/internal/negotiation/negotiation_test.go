@@ -36,7 +36,7 @@ func TestTalksOffersAreUnderstood(t *testing.T) {
 	p, answer, err := negotiation.Answer(offer("chrome-simulcast-video"), negotiation.Wishes{}, local())
 	Must(0, err)
 	HasText(t, describe(p.Audio)+describe(p.Video)+fmt.Sprint(p.Data, p.Passive, p.Video.Extensions),
-		"OPUS 111 0 [{ 2057955466 0}]VP8 96 97 [{ 2826978802 3728700498} { 4258291001 4214382228} { 1915684061 403747257}]true false {3 0 4 0 0}")
+		"OPUS 111 0 [{ 2057955466 0}]VP8 96 97 [{ 2826978802 3728700498} { 4258291001 4214382228} { 1915684061 403747257}]true false {3 0 4 0 0 0}")
 	HasText(t, answer, "a=ice-lite", "a=group:BUNDLE 0 1 2", "m=video 9 UDP/TLS/RTP/SAVPF 96 97\r\n", "a=setup:passive", "a=recvonly", "useinbandfec=1",
 		"a=rtcp-fb:96 goog-remb", "a=rtcp-fb:111 transport-cc", "a=fmtp:97 apt=96", "a=max-message-size:16384",
 		"a=candidate:1 1 udp 2130706431 203.0.113.7 3480 typ host", "a=candidate:4 1 tcp 1526726399 2001:db8::7 3480 typ host tcptype passive")

@@ -129,6 +129,7 @@ func (a *answered) accept(wishes Wishes, p *Publication) {
 	feedback := a.feedback(format.PayloadType)
 	a.accepted, a.sends = true, strings.HasPrefix(a.direction(), "send")
 	a.track = &Track{Format: format, Extensions: a.extensions(), TakesNACK: slices.Contains(feedback, "nack"), TakesPLI: slices.Contains(feedback, "nack pli")}
+	a.track.PlayoutDelay = 0 // It is for subscribers.
 	a.readLayers()
 	switch {
 	case !a.sends:

@@ -16,7 +16,10 @@ import (
 // The kinds of sections.
 const audio, video, application = "audio", "video", "application"
 
-const repairedRIDURI = "urn:ietf:params:rtp-hdrext:sdes:repaired-rtp-stream-id"
+const (
+	repairedRIDURI  = "urn:ietf:params:rtp-hdrext:sdes:repaired-rtp-stream-id"
+	playoutDelayURI = "http://www.webrtc.org/experiments/rtp-hdrext/playout-delay"
+)
 
 var (
 	isToken       = regexp.MustCompile(`^[\w!#$%&'*+.^{|}~/-]{1,64}$`).MatchString
@@ -25,7 +28,7 @@ var (
 )
 
 // Extensions are the ids of the RTP header extensions that the server uses. Zero stands for none.
-type Extensions struct{ TransportCC, AudioLevel, Mid, RID, RepairedRID uint8 }
+type Extensions struct{ TransportCC, AudioLevel, Mid, RID, RepairedRID, PlayoutDelay uint8 }
 
 // section is a media description within its session.
 type section struct {
@@ -119,6 +122,8 @@ func (s section) extensions() (e Extensions) {
 			e.Mid = uint8(id)
 		case sdp.SDESRTPStreamIDURI:
 			e.RID = uint8(id)
+		case playoutDelayURI:
+			e.PlayoutDelay = uint8(id)
 		case repairedRIDURI:
 			e.RepairedRID = uint8(id)
 		}

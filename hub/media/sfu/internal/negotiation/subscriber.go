@@ -66,7 +66,7 @@ func (s *Subscription) Offer(local Local) string {
 			w.beginRTP(kind, secureRTP, mids[i], "sendonly", Format{Codec: s.Audio.Codec, PayloadType: audioPayloadType(s.Audio.Name)}, extensions, feedback)
 			s.writeSources(w, kind, s.Audio.SSRC)
 		case video:
-			w.beginRTP(kind, secureRTP, mids[i], "sendonly", Format{Codec: s.Video.Codec, PayloadType: 96, RTX: 97}, Extensions{TransportCC: 3}, videoFeedback)
+			w.beginRTP(kind, secureRTP, mids[i], "sendonly", Format{Codec: s.Video.Codec, PayloadType: 96, RTX: 97}, Extensions{TransportCC: 3, PlayoutDelay: 5}, videoFeedback)
 			w.line("a=ssrc-group:FID %d %d", s.Video.SSRC, s.Video.RTX)
 			s.writeSources(w, kind, s.Video.SSRC, s.Video.RTX)
 		default:
@@ -131,7 +131,7 @@ func (s section) accepted(codec string) *Accepted {
 	}
 	// The server writes only the short form of extensions, which has no larger ids.
 	e := s.extensions()
-	for _, id := range []*uint8{&e.TransportCC, &e.AudioLevel} {
+	for _, id := range []*uint8{&e.TransportCC, &e.AudioLevel, &e.PlayoutDelay} {
 		if *id > 14 {
 			*id = 0
 		}

@@ -77,7 +77,7 @@ func (w *writer) beginRTP(kind, protocol, mid, direction string, f Format, e Ext
 		id  uint8
 		uri string
 	}{
-		{e.AudioLevel, sdp.AudioLevelURI}, {e.TransportCC, sdp.TransportCCURI},
+		{e.AudioLevel, sdp.AudioLevelURI}, {e.TransportCC, sdp.TransportCCURI}, {e.PlayoutDelay, playoutDelayURI},
 		{e.Mid, sdp.SDESMidURI}, {e.RID, sdp.SDESRTPStreamIDURI}, {e.RepairedRID, repairedRIDURI},
 	} {
 		if extension.id != 0 {

@@ -7,7 +7,7 @@ import (
 
 const (
 	// A missing packet is asked for during this time.
-	repairTime = time.Second
+	repairLimit = time.Second
 	// A longer gap is not repaired. The stream goes on at the next key frame.
 	maxGap = 512
 
@@ -17,6 +17,7 @@ const (
 // gaps are a layer's missing packets, in order.
 type gaps struct {
 	missing   []gap
+	repaired  time.Time
 	roundTrip time.Duration // It is the time from a request to its repair.
 }
 
@@ -52,13 +53,21 @@ func (g *gaps) fill(sequence int64, resent bool, now time.Time) bool {
 	case resent && m.requests > 1:
 		g.roundTrip = min(g.roundTrip+g.roundTrip/8, mostRoundTrip)
 	}
-	g.missing = slices.Delete(g.missing, i, i+1)
+	g.missing, g.repaired = slices.Delete(g.missing, i, i+1), now
 	return true
+}
+
+// repairTime is 0 if nothing has needed a repair lately.
+func (g *gaps) repairTime(now time.Time) time.Duration {
+	if now.Sub(g.repaired) > 5*time.Second {
+		return 0
+	}
+	return g.roundTrip
 }
 
 // due appends the sequence numbers to ask for now.
 func (g *gaps) due(list []uint16, now time.Time) []uint16 {
-	g.missing = slices.DeleteFunc(g.missing, func(m gap) bool { return now.Sub(m.found) > repairTime })
+	g.missing = slices.DeleteFunc(g.missing, func(m gap) bool { return now.Sub(m.found) > repairLimit })
 	pause := max(leastRoundTrip, g.roundTrip+g.roundTrip/4)
 	for i := range g.missing {
 		if m := &g.missing[i]; m.requests == 0 || now.Sub(m.asked) >= pause {

@@ -154,7 +154,7 @@ func (s *Source) Describe(now time.Time) (flows []Flow) {
 	for i, l := range s.Layers {
 		if l.live {
 			l.measure(now)
-			flows = append(flows, Flow{Layer: i, Rank: i, Rates: l.rates, IsMeasured: l.isMeasured, Report: l.Report, width: l.width})
+			flows = append(flows, Flow{Layer: i, Rank: i, Rates: l.rates, IsMeasured: l.isMeasured, Report: l.Report, RepairTime: l.gaps.repairTime(now), width: l.width})
 		}
 	}
 	if slices.ContainsFunc(flows, func(f Flow) bool { return f.width == 0 }) {
@@ -176,6 +176,8 @@ type Flow struct {
 	Rates      [TemporalLayers]int
 	IsMeasured bool // The rates are known.
 	Report     Report
+	// RepairTime is how long the publisher takes to resend a packet, or 0 if it has not had to lately.
+	RepairTime time.Duration
 	width      uint16
 }
 

@@ -141,6 +141,7 @@ func (s *Server) tick() {
 	defer s.ticking.Unlock()
 	b := s.port.Batch()
 	defer s.port.Flush(b)
+	s.port.PollFeedback(b)
 	for _, p := range *s.publishers.Load() {
 		p.tick(b)
 	}

@@ -41,6 +41,7 @@ type Port struct {
 	certificate tls.Certificate
 	fingerprint string
 	sockets     []*udp.Socket
+	feedback    *udp.Deferred
 	listener    net.Listener
 	batches     sync.Pool
 	admits      atomic.Pointer[func(netip.Addr) bool]
@@ -91,8 +92,16 @@ func (p *Port) bind(ctx context.Context, address netip.AddrPort) (err error) {
 	p.Address = netip.AddrPortFrom(address.Addr(), p.listener.Addr().(*net.TCPAddr).AddrPort().Port())
 	if p.sockets, err = udp.Listen(ctx, "udp"+family, p.Address, p.Loops); err != nil {
 		_ = p.listener.Close()
+		return err
 	}
-	return err
+	const withoutPaddingBit, transportCC = 0xdfff, 0x8fcd // RTCP's header is not encrypted.
+	p.feedback = udp.Defer(ctx, "udp"+family, p.Address, p.sockets, withoutPaddingBit, transportCC)
+	return nil
+}
+
+// PollFeedback handles the transport-cc feedback that has come over UDP. It must be called often while there are connections.
+func (p *Port) PollFeedback(b *Batch) {
+	p.feedback.Poll(func(datagrams []udp.Datagram) { p.receiveAll(b, datagrams) })
 }
 
 // Fingerprint returns that of the server's certificate, as an SDP has it.
@@ -125,6 +134,7 @@ func (p *Port) Close() {
 	for _, socket := range p.sockets {
 		socket.Close()
 	}
+	p.feedback.Close()
 	p.mu.Lock()
 	p.streams.closeAll()
 	p.mu.Unlock()
@@ -135,11 +145,15 @@ func (p *Port) serveUDP(socket *udp.Socket) {
 	b := p.newBatch(socket)
 	socket.Serve(func(datagrams []udp.Datagram) {
 		b.Now = p.Clock.Now()
-		for i := range datagrams {
-			p.receive(b, route{Route: datagrams[i].Route}, datagrams[i].Data)
-		}
+		p.receiveAll(b, datagrams)
 		b.flush()
 	})
+}
+
+func (p *Port) receiveAll(b *Batch, datagrams []udp.Datagram) {
+	for i := range datagrams {
+		p.receive(b, route{Route: datagrams[i].Route}, datagrams[i].Data)
+	}
 }
 
 // receive tells the protocols apart by the first byte, as in RFC 7983.

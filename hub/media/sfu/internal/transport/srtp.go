@@ -3,13 +3,11 @@ package transport
 import (
 	"encoding/binary"
 	"errors"
-	"math"
 	"slices"
 
 	"github.com/pion/dtls/v3"
 	"github.com/pion/rtp"
 	"github.com/pion/srtp/v3"
-	"github.com/pion/transport/v5/replaydetector"
 	"golang.org/x/time/rate"
 
 	"switchboard/hub/media/sfu/internal/stats"
@@ -35,7 +33,7 @@ type inbound struct {
 // outbound is guarded by Conn.sending.
 type outbound struct {
 	context *srtp.Context
-	nonces  []*nonces
+	nonces  []nonces
 }
 
 func (c *Conn) startSRTP(secured *dtls.Conn, isClient bool) error {
@@ -174,36 +172,44 @@ func (c *Conn) SendRTCP(b *Batch, compound []byte) {
 	}
 }
 
-// nonces are the sequence numbers that one SSRC has used.
+// nonces are the sequence numbers that one SSRC has used. pion's replay detector would do, but
+// it shifts its whole window for each packet, which took a twentieth of the server's time.
 type nonces struct {
 	ssrc    uint32
-	highest int64 // It is negative before the first.
-	used    replaydetector.CheckAccepter
+	started bool
+	highest int64
+	used    [replayWindow / 64]uint64 // It is a ring of bits.
 }
 
 func (o *outbound) noncesOf(ssrc uint32) *nonces {
-	for _, n := range o.nonces {
-		if n.ssrc == ssrc {
-			return n
+	for i := range o.nonces {
+		if o.nonces[i].ssrc == ssrc {
+			return &o.nonces[i]
 		}
 	}
-	n := &nonces{ssrc, -1, replaydetector.New(replayWindow, math.MaxInt64).(replaydetector.CheckAccepter)}
-	o.nonces = append(o.nonces, n)
-	return n
+	o.nonces = append(o.nonces, nonces{ssrc: ssrc})
+	return &o.nonces[len(o.nonces)-1]
 }
 
 func (n *nonces) take(sequence uint16) bool {
-	index := int64(sequence)
-	if n.highest >= 0 {
-		step := int64(int16(sequence - uint16(n.highest)))
-		index = n.highest + step
-		if index < 0 || step > maxSequenceStep {
-			return false
-		}
+	if !n.started {
+		n.started, n.highest = true, int64(sequence)
 	}
-	token := n.used.CheckSeq(uint64(index))
-	if token.Passed() && n.used.Accept(token) {
-		n.highest = index
+	step := int64(int16(sequence - uint16(n.highest)))
+	index := n.highest + step
+	if index < 0 || step <= -replayWindow || step > maxSequenceStep {
+		return false
 	}
-	return token.Passed()
+	for ; n.highest < index; n.highest++ {
+		word, bit := n.place(n.highest + 1)
+		*word &^= bit
+	}
+	word, bit := n.place(index)
+	isFree := *word&bit == 0
+	*word |= bit
+	return isFree
+}
+
+func (n *nonces) place(index int64) (word *uint64, bit uint64) {
+	return &n.used[index%replayWindow/64], 1 << (index % 64)
 }

@@ -31,6 +31,7 @@ func TestUsedSequenceNumberIsNotEncryptedAgain(t *testing.T) {
 		{1, 65535, false},                   // It would be before the first.
 		{1, 30_000, false}, {1, 8000, true}, // A receiver could mistake a larger step for a rollover.
 		{1, 13, false}, // It is too old to tell.
+		{1, 8000 - 1023, true}, {1, 8000 - 1024, false}, {1, 8001, true}, {1, 8000 - 1023, false}, {1, 8000, false},
 		{3, 65535, true}, {3, 0, true}, {3, 65534, true}, {3, 65535, false}, {3, 0, false},
 	} {
 		before, b := counters.PacketsOut.Load(), p.Batch()

@@ -62,8 +62,7 @@ type reader struct {
 	buffers   [readBatch][MaxSize]byte
 }
 
-// Serve passes on each batch that arrives, until the socket is closed.
-func (s *Socket) Serve(handle func([]Datagram)) {
+func newReader() *reader {
 	r := new(reader)
 	for i := range r.list {
 		r.vectors[i].Base = &r.buffers[i][0]
@@ -71,19 +70,33 @@ func (s *Socket) Serve(handle func([]Datagram)) {
 		r.list[i].header = unix.Msghdr{Name: &r.names[i][0], Iov: &r.vectors[i], Iovlen: 1, Control: (*byte)(unsafe.Pointer(&r.controls[i]))} //nolint:gosec // for the kernel
 		r.reset(i)
 	}
+	return r
+}
+
+func (r *reader) read(fd uintptr, ipv6 bool) ([]Datagram, syscall.Errno) {
+	n, errno := transfer(unix.SYS_RECVMMSG, fd, r.list[:])
+	if errno != 0 {
+		return nil, errno
+	}
+	for i := range n {
+		r.datagrams[i] = Datagram{r.route(i, ipv6), r.buffers[i][:r.list[i].length]}
+		r.reset(i)
+	}
+	return r.datagrams[:n], 0
+}
+
+// Serve passes on each batch that arrives, until the socket is closed.
+func (s *Socket) Serve(handle func([]Datagram)) {
+	r := newReader()
 	// A batch that is not full has emptied the socket, so the wait begins without another call.
 	// After a full one, Read starts again, which is where it notices a close.
 	receive := func(fd uintptr) (again bool) {
-		n, errno := transfer(unix.SYS_RECVMMSG, fd, r.list[:])
+		datagrams, errno := r.read(fd, s.ipv6)
 		if errno != 0 {
 			return errno != unix.EAGAIN
 		}
-		for i := range n {
-			r.datagrams[i] = Datagram{r.route(i, s.ipv6), r.buffers[i][:r.list[i].length]}
-			r.reset(i)
-		}
-		handle(r.datagrams[:n])
-		return n == readBatch
+		handle(datagrams)
+		return len(datagrams) == readBatch
 	}
 	for {
 		if s.raw.Read(receive) != nil {

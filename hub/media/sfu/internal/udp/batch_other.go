@@ -3,6 +3,7 @@
 package udp
 
 import (
+	"context"
 	"errors"
 	"net"
 	"net/netip"
@@ -55,3 +56,15 @@ func (w *Writer) write() {
 		}
 	}
 }
+
+// Deferred has nothing here, since only Linux can divert datagrams.
+type Deferred struct{}
+
+// Defer leaves all datagrams where they are.
+func Defer(context.Context, string, netip.AddrPort, []*Socket, uint16, uint16) *Deferred { return nil }
+
+// Poll finds none.
+func (*Deferred) Poll(func([]Datagram)) {}
+
+// Close does nothing.
+func (*Deferred) Close() {}

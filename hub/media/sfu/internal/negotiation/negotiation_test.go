@@ -22,7 +22,7 @@ func local() negotiation.Local {
 	}
 }
 
-// The offers in testdata are from Talk's web client in Chromium, and from the page in Firefox.
+// The offers in testdata are from Talk's web client in Chromium.
 func offer(name string) string { return string(Must(os.ReadFile("testdata/" + name + ".sdp"))) }
 
 func describe(t *negotiation.Track) string {

@@ -23,31 +23,32 @@ const (
 	maxRTCPParts = 24  // of a compound packet, which has a few for each SSRC
 )
 
-// nextRTCP splits a compound packet. It returns nil for one that is malformed.
-func nextRTCP(compound []byte) (header rtcp.Header, packet, rest []byte) {
-	if header.Unmarshal(compound) != nil || 4*(int(header.Length)+1) > len(compound) {
-		return header, nil, nil
+// eachRTCP splits a compound packet.
+func (c *connection) eachRTCP(compound []byte, handle func(header rtcp.Header, packet []byte)) {
+	for parts := 0; len(compound) > 0; parts++ {
+		var header rtcp.Header
+		err := header.Unmarshal(compound)
+		size := 4 * (int(header.Length) + 1)
+		if err != nil || size > len(compound) {
+			c.server.stats.Drop(stats.Malformed)
+			return
+		} else if parts == maxRTCPParts {
+			c.server.stats.Drop(stats.FeedbackFlood)
+			return
+		}
+		handle(header, compound[:size])
+		compound = compound[size:]
 	}
-	size := 4 * (int(header.Length) + 1)
-	return header, compound[:size], compound[size:]
 }
 
 func (p *publisher) HandleRTCP(b *transport.Batch, compound []byte) {
 	const senderReportSize = 28
-	for parts := 0; len(compound) > 0; parts++ {
-		if parts == maxRTCPParts {
-			p.server.stats.Drop(stats.FeedbackFlood)
-			return
-		}
-		header, packet, rest := nextRTCP(compound)
-		compound = rest
-		if packet == nil {
-			p.server.stats.Drop(stats.Malformed)
-		} else if header.Type == rtcp.TypeSenderReport && len(packet) >= senderReportSize {
+	p.eachRTCP(compound, func(header rtcp.Header, packet []byte) {
+		if header.Type == rtcp.TypeSenderReport && len(packet) >= senderReportSize {
 			p.noteReport(binary.BigEndian.Uint32(packet[4:]),
 				track.Report{NTP: binary.BigEndian.Uint64(packet[8:]), Timestamp: binary.BigEndian.Uint32(packet[16:]), Arrival: b.Now})
 		}
-	}
+	})
 }
 
 func (p *publisher) noteReport(ssrc uint32, report track.Report) {

@@ -22,28 +22,22 @@ type receptionReport struct {
 }
 
 func (s *subscriber) HandleRTCP(b *transport.Batch, compound []byte) {
-	for parts := 0; len(compound) > 0; parts++ {
-		if parts == maxRTCPParts {
-			s.server.stats.Drop(stats.FeedbackFlood)
-			return
-		}
-		header, packet, rest := nextRTCP(compound)
-		compound = rest
+	s.eachRTCP(compound, func(header rtcp.Header, packet []byte) {
 		if v, report := s.takeFeedback(b, header, packet); v != nil && report.Received+report.Lost > 0 {
 			if report.Lost > 0 {
 				s.server.stats.LostToViewers.Add(uint64(report.Lost))
 			}
 			v.observe(b, report)
 		}
-	}
+	})
 }
 
 func (s *subscriber) takeFeedback(b *transport.Batch, header rtcp.Header, packet []byte) (_ *viewer, report congestion.Report) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	wellFormed := packet != nil
+	wellFormed := true
 	switch {
-	case !wellFormed, s.link == nil:
+	case s.link == nil:
 	case header.Type == rtcp.TypeTransportSpecificFeedback && header.Count == rtcp.FormatTCC:
 		var err error
 		report, err = s.link.Feedback(b.Now, packet)

@@ -115,7 +115,8 @@ func (c *Conn) Start(remote Remote) error {
 	defer p.mu.Unlock()
 	if c.ctx.Err() != nil {
 		return ErrClosed
-	} else if c.remote != nil {
+	}
+	if c.remote != nil {
 		remote.Fingerprints, remote.Passive = c.remote.Fingerprints, c.remote.Passive
 	} else {
 		c.described = b.Now

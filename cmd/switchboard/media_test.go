@@ -1,6 +1,7 @@
 package main
 
 import (
+	"context"
 	"fmt"
 	"net"
 	"net/http"
@@ -13,17 +14,18 @@ import (
 
 const builtinMedia = "[mcu]\ntype = builtin\nlisten = 127.0.0.1:0\n"
 
-// offerCamera returns a connection that has yet to be made, and where it is to go.
-func offerCamera(t *testing.T, c *Client) (*rtcclient.Conn, rtcclient.Description) {
+// publishCamera knows its answer by the sid, since a resume may repeat an earlier one.
+func publishCamera(t *testing.T, c *Client) {
 	conn := Must(rtcclient.New())
 	t.Cleanup(conn.Close)
-	c.Send(`{"type":"message","message":{"recipient":{"type":"session","sessionid":%q},"data":{"type":"offer","roomType":"video","payload":{"sdp":%q}}}}`, c.SessionID, conn.Offer(1))
-	return conn, Must(rtcclient.Describe(Text(c.SkipTo(`{"message":{"data":{"type":"answer"}}}`), "message.data.payload.sdp")))
-}
-
-func publishCamera(t *testing.T, c *Client) {
-	conn, remote := offerCamera(t, c)
-	Must(0, conn.Connect(t.Context(), Must(net.Dial("udp", remote.Address)), remote))
+	c.Send(`{"type":"message","message":{"recipient":{"type":"session","sessionid":%q},"data":{"type":"offer","roomType":"video","sid":%q,"payload":{"sdp":%q}}}}`,
+		c.SessionID, conn.Ufrag, conn.Offer(1))
+	remote := Must(rtcclient.Describe(Text(c.SkipTo(`{"message":{"data":{"type":"answer","sid":%q}}}`, conn.Ufrag), "message.data.payload.sdp")))
+	ctx, cancel := context.WithTimeout(t.Context(), Patience)
+	defer cancel()
+	if err := conn.Connect(ctx, Must(net.Dial("udp", remote.Address)), remote); err != nil {
+		t.Fatal(err)
+	}
 }
 
 func TestDoctorShowsTheMediaPort(t *testing.T) {

@@ -10,6 +10,7 @@ import (
 	"net/netip"
 	"os"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -397,14 +398,16 @@ func TestTCPViewerThatStopsReadingHoldsUpNobody(t *testing.T) {
 	equal(t, "over TCP", r.Status().OverTCP, 1)
 	p.layers[0].PayloadSize, p.layers[0].FramePackets = 1200, 20
 	link.stalled.Lock()
+	resume := sync.OnceFunc(link.stalled.Unlock)
+	defer resume()
 	for i := range 100 {
 		p.frame(i == 0)
 		p.pass(time.Second / 25)
 	}
 	checkUnbroken(t, other.await(rtcclient.VideoType, 2000))
-	r.awaitDrop("tcp_backlog", 1000)
+	r.awaitDrop("tcp_backlog", 1)
 
-	link.stalled.Unlock()
+	resume()
 	Eventually(t, "the backlog's end", func() bool {
 		before := len(slow.received(rtcclient.AudioType))
 		p.send(p.sound())
@@ -412,6 +415,7 @@ func TestTCPViewerThatStopsReadingHoldsUpNobody(t *testing.T) {
 		return len(slow.received(rtcclient.AudioType)) > before
 	})
 	before := len(slow.video())
+	equal(t, "it has missed most", before < 1000, true)
 	p.frame(false)
 	p.pass(100 * time.Millisecond)
 	equal(t, "video before a key frame", len(slow.video()), before)

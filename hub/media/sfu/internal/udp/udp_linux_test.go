@@ -53,6 +53,8 @@ func TestFlowsAreSpreadAndMarkedDatagramsWaitForAPoll(t *testing.T) {
 			}
 			return waiting == flows && whole == flows && len(used) == len(sockets)
 		})
+		mu.Lock()
 		clear(got)
+		mu.Unlock()
 	}
 }

@@ -20,26 +20,7 @@ const (
 	reviewInterval   = 100 * time.Millisecond // of what subscribers wait for
 
 	maxNACKPairs = 200 // in one packet
-	maxRTCPParts = 24  // of a compound packet, which has a few for each SSRC
 )
-
-// eachRTCP splits a compound packet.
-func (c *connection) eachRTCP(compound []byte, handle func(header rtcp.Header, packet []byte)) {
-	for parts := 0; len(compound) > 0; parts++ {
-		var header rtcp.Header
-		err := header.Unmarshal(compound)
-		size := 4 * (int(header.Length) + 1)
-		if err != nil || size > len(compound) {
-			c.server.stats.Drop(stats.Malformed)
-			return
-		} else if parts == maxRTCPParts {
-			c.server.stats.Drop(stats.FeedbackFlood)
-			return
-		}
-		handle(header, compound[:size])
-		compound = compound[size:]
-	}
-}
 
 func (p *publisher) HandleRTCP(b *transport.Batch, compound []byte) {
 	const senderReportSize = 28
@@ -90,14 +71,6 @@ func (p *publisher) sendFeedback(b *transport.Batch) (review bool) {
 		p.describe(b.Now)
 	}
 	return due(&p.nextReview, b.Now, reviewInterval)
-}
-
-func (c *connection) send(b *transport.Batch, packets ...rtcp.Packet) {
-	if compound, err := rtcp.Marshal(packets); err == nil {
-		c.conn.SendRTCP(b, compound)
-	} else {
-		c.server.stats.Drop(stats.SendFailed)
-	}
 }
 
 // requestRepairs needs p.mu, as do requestKeyFrames and sendReport.

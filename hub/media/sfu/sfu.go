@@ -6,9 +6,7 @@ package sfu
 
 import (
 	"context"
-	"fmt"
 	"log/slog"
-	"math/rand/v2"
 	"net/netip"
 	"runtime"
 	"sync"
@@ -17,14 +15,12 @@ import (
 
 	"switchboard/hub/media"
 	"switchboard/hub/media/sfu/internal/candidates"
-	"switchboard/hub/media/sfu/internal/negotiation"
 	"switchboard/hub/media/sfu/internal/stats"
 	"switchboard/hub/media/sfu/internal/transport"
 	"switchboard/hub/media/sfu/internal/udp"
 	"switchboard/internal/clock"
 	"switchboard/internal/logs"
 	"switchboard/internal/panics"
-	"switchboard/signaling"
 )
 
 // BufferSize is what each socket asks of the kernel, and BufferCure lets the kernel grant it.
@@ -66,7 +62,6 @@ type Server struct {
 	publishers atomic.Pointer[[]*publisher]
 	limited    atomic.Pointer[[]*viewer]
 
-	ticking sync.Mutex // Only one tick runs at a time.
 	traffic traffic
 
 	mu      sync.Mutex
@@ -135,10 +130,9 @@ func (s *Server) removePublisher(p *publisher) {
 	s.publishers.Store(without(*s.publishers.Load(), p))
 }
 
+// tick never runs twice at once, since it sets its own timer only when it is done.
 func (s *Server) tick() {
 	defer s.scheduleTick()
-	s.ticking.Lock()
-	defer s.ticking.Unlock()
 	b := s.port.Batch()
 	defer s.port.Flush(b)
 	s.port.PollFeedback(b)
@@ -159,49 +153,6 @@ func (s *Server) scheduleTick() {
 	} else {
 		s.timer.Reset(tickInterval)
 	}
-}
-
-// connection is what publishers and subscribers have in common.
-type connection struct {
-	server   *Server
-	conn     *transport.Conn
-	listener media.Listener
-	// They are fixed at the first SDP, since a later one must not look like an ICE restart.
-	local negotiation.Local
-}
-
-// Trickle does nothing: a lite server learns a client's addresses from its checks.
-func (*connection) Trickle(context.Context, media.Candidate) error { return nil }
-
-func (c *connection) Close() { c.conn.Close() }
-
-// nextLocal is for the next SDP.
-func (c *connection) nextLocal() negotiation.Local {
-	if c.local.Version == 0 {
-		c.local = negotiation.Local{
-			Ufrag: c.conn.Ufrag, Password: c.conn.Password, Fingerprint: c.server.port.Fingerprint(),
-			Addresses: c.server.candidates.Addresses(), SessionID: rand.Uint64() >> 2, //nolint:gosec // It is no secret.
-		}
-	}
-	c.local.Version++
-	return c.local
-}
-
-func (c *connection) logEnd(reason stats.End, sessionID string) {
-	log := c.server.log
-	switch reason {
-	case stats.NeverReached:
-		log.Warn("a client has never reached the media port", "session", sessionID, "candidates", fmt.Sprint(c.server.candidates.Addresses()),
-			"cure", "if it happens to many, open the port for UDP and TCP, and check that [mcu] publicaddress is how clients reach this machine")
-	case stats.HandshakeFailed, stats.WrongFingerprint, stats.TooManyChannels:
-		log.Info("a media connection was refused", "session", sessionID, "reason", reason.String())
-	default:
-		log.Debug("a media connection has ended", "session", sessionID, "reason", reason.String())
-	}
-}
-
-func invalidSDP(cause error) error {
-	return signaling.Errorf(signaling.CodeInvalidSDP, "The SDP cannot be used: %.200s.", cause)
 }
 
 // with and without make new lists, since others may be reading the old one.

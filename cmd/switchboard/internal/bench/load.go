@@ -95,20 +95,29 @@ func (l *load) close() {
 	l.backend.close()
 }
 
-func (l *load) logIn() {
+// each takes a step for so many clients at a time. A step's error ends the load.
+func (l *load) each(what string, clients []*client, atOnce int, step func(*client) error) {
 	var group errgroup.Group
-	group.SetLimit(loginsAtOnce)
-	l.paced("logging in", len(l.clients), 0, func(i int) {
+	group.SetLimit(atOnce)
+	l.paced(what, len(clients), 0, func(i int) {
 		group.Go(func() error {
-			if err := l.clients[i].logIn(); err != nil {
+			if err := step(clients[i]); err != nil {
 				l.fail(err)
-			} else {
-				go l.clients[i].read()
 			}
 			return nil
 		})
 	})
 	_ = group.Wait() // a failure is in ctx
+}
+
+func (l *load) logIn() {
+	l.each("logging in", l.clients, loginsAtOnce, func(c *client) error {
+		err := c.logIn()
+		if err == nil {
+			go c.read()
+		}
+		return err
+	})
 }
 
 // join returns how many roster entries have not come.

@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/pion/rtp"
-	"golang.org/x/sync/errgroup"
 
 	"switchboard/internal/rtcclient"
 	"switchboard/signaling"
@@ -22,6 +21,7 @@ const (
 	// So many of the clients publish 1 Mbit/s of video and 32 kbit/s of audio, and the others watch them all.
 	mediaPublishers = 6
 	mediaSettings   = "[mcu]\ntype = builtin\nlisten = 127.0.0.1:0\n"
+	connectsAtOnce  = 2
 	connectTimeout  = 15 * time.Second
 	// A payload ends in the time of its sending, or in zero if it does not count.
 	stampSize = 8
@@ -51,10 +51,10 @@ func media(l *load) figures {
 		l.fail(err)
 	}
 	publishers, viewers := l.clients[:publishing], l.clients[publishing:]
-	call.each("publishing", publishers, func(c *client) error { return call.publish(ctx, c, len(viewers)) })
+	l.each("publishing", publishers, connectsAtOnce, func(c *client) error { return call.publish(ctx, c, len(viewers)) })
 	subscribers := len(publishers) * len(viewers)
 	_, before := l.server.usage()
-	call.each("subscribing", viewers, func(c *client) error { return call.watch(ctx, c, publishers) })
+	l.each("subscribing", viewers, connectsAtOnce, func(c *client) error { return call.watch(ctx, c, publishers) })
 	unmet += l.await("waiting for the first frames", &call.showing, int64(subscribers))
 	cpu, _ := l.cost(func() {
 		call.measuring.Store(true)
@@ -68,20 +68,6 @@ func media(l *load) figures {
 		cpuPerPacket: microsecondsEach(cpu, l.delivered.Load()), memoryPerSubscriber: float64(max(after-before, 0)) / 1024 / float64(subscribers),
 		lost: unmet + missing, medianDelay: l.delays.quantile(0.5), tailDelay: l.delays.quantile(0.99),
 	}
-}
-
-func (m *mediaCall) each(what string, clients []*client, step func(*client) error) {
-	var group errgroup.Group
-	group.SetLimit(2)
-	m.paced(what, len(clients), 0, func(i int) {
-		group.Go(func() error {
-			if err := step(clients[i]); err != nil {
-				m.fail(err)
-			}
-			return nil
-		})
-	})
-	_ = group.Wait() // A failure is in ctx.
 }
 
 func (m *mediaCall) stopSending(stop context.CancelFunc) {

@@ -25,9 +25,6 @@ const (
 	lookupTimeout = 3 * time.Second
 )
 
-// Cure is for a Problem.
-const Cure = "correct that name or server, or set [mcu] publicaddress to the address at which clients reach this machine"
-
 // Finder keeps the addresses current.
 type Finder struct {
 	Listen            netip.AddrPort
@@ -94,7 +91,8 @@ func (f *Finder) Refresh(ctx context.Context) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if problem != "" && f.problem == "" {
-		f.Log.Warn("the media server cannot find its public address", "problem", problem, "cure", Cure)
+		f.Log.Warn("the media server cannot find its public address", "problem", problem,
+			"cure", "correct that name or server, or set [mcu] publicaddress to the address at which clients reach this machine")
 	}
 	if f.addresses == nil {
 		f.Log.Info("the media server is listening", "address", f.Listen.String(), "candidates", fmt.Sprint(unique))

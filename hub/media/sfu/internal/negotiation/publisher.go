@@ -23,8 +23,8 @@ type Track struct {
 	Extensions
 	// Layers are in the order that the offer suggests, the smallest first.
 	Layers []Layer
-	// TakesNACK and TakesPLI are set for the feedback that the publisher has offered to heed.
-	TakesNACK, TakesPLI bool
+	// TakesNACK is set if the publisher has offered to resend packets.
+	TakesNACK bool
 }
 
 // Equal reports whether the packets of one track would be understood as those of the other. Either may be nil.
@@ -128,7 +128,7 @@ func (a *answered) accept(wishes Wishes, p *Publication) {
 	}
 	feedback := a.feedback(format.PayloadType)
 	a.accepted, a.sends = true, strings.HasPrefix(a.direction(), "send")
-	a.track = &Track{Format: format, Extensions: a.extensions(), TakesNACK: slices.Contains(feedback, "nack"), TakesPLI: slices.Contains(feedback, "nack pli")}
+	a.track = &Track{Format: format, Extensions: a.extensions(), TakesNACK: slices.Contains(feedback, "nack")}
 	a.track.PlayoutDelay = 0 // It is for subscribers.
 	a.readLayers()
 	switch {

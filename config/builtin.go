@@ -81,7 +81,8 @@ func readBuiltin(s *settings) Builtin {
 
 func warnOfIdle(s *settings, enabled value) {
 	for _, key := range []string{"url", "data", "database"} {
-		if v := s.get("builtin", key); v.raw != "" && enabled.raw == "" {
+		holdsCertificates := key == "data" && s.get("acme", "domains").raw != ""
+		if v := s.get("builtin", key); v.raw != "" && enabled.raw == "" && !holdsCertificates {
 			v.warn("has no effect, since the built-in backend is off", "set [builtin] enabled = true")
 		}
 	}

@@ -21,6 +21,8 @@ type Cluster struct {
 	Where string // the services were named, for a Problem
 }
 
+func (c Cluster) hasOtherNodes() bool { return c.Redis.URL != "" && len(c.NATS.URLs) > 0 }
+
 // NATS has no URLs if none is to be used.
 type NATS struct {
 	URLs        []string

@@ -13,6 +13,7 @@ import (
 // Config is the checked settings. A zero number or duration stands for the default.
 type Config struct {
 	HTTP, HTTPS    Listener
+	ACME           ACME
 	Debug          bool
 	AllowPrivate   bool
 	ChangedUsers   bool           // whether the feature changed-users is announced
@@ -25,9 +26,11 @@ type Config struct {
 	PushProxy      PushProxy
 	Media          Media
 	TURN           TURN
+	TURNServer     *TURNServer // nil unless the built-in one is on
 	Federation     Federation
 	Cluster        Cluster
 	Limits         Limits
+	Connections    Connections
 
 	// Warnings are mistakes that do not keep the server from starting.
 	Warnings []*Problem
@@ -91,6 +94,12 @@ type Limits struct {
 	ResumeWindow       time.Duration
 }
 
+// Connections is the part of [limits] for the connections of all ports but the media server's.
+type Connections struct {
+	Total, PerAddress int
+	IdleBytes         int
+}
+
 // Problem is a fault in the settings. It never quotes a secret.
 type Problem struct {
 	Where string // "file:line", the file, or an environment variable
@@ -115,7 +124,8 @@ func Load(path string, environ []string) (*Config, error) {
 }
 
 func (c *Config) read(s *settings) {
-	c.HTTP, c.HTTPS = readListeners(s)
+	c.ACME = readACME(s)
+	c.HTTP, c.HTTPS = readListeners(s, len(c.ACME.Domains) > 0)
 	c.Debug = s.get("app", "debug").boolean()
 	c.AllowPrivate = s.get("app", "allowprivate").boolean()
 	c.ChangedUsers = s.get("app", "changedusers").boolean()
@@ -132,13 +142,15 @@ func (c *Config) read(s *settings) {
 	}
 	c.Federation = Federation{s.get("federation", "timeout").duration(), s.get("federation", "skipverify").boolean()}
 	c.Media, c.TURN = readMedia(s), readTURN(s, c.Builtin.Enabled)
-	c.checkICEServers(s)
 	c.Cluster = readCluster(s)
-	if c.Builtin.Enabled && c.Builtin.Database == "" && c.Cluster.Redis.URL != "" && len(c.Cluster.NATS.URLs) > 0 {
+	c.checkACME(s)
+	c.checkICEServers(s)
+	c.TURNServer = c.readTURNServer(s)
+	if c.Builtin.Enabled && c.Builtin.Database == "" && c.Cluster.hasOtherNodes() {
 		s.warn(c.Builtin.Where, "the built-in backend keeps its users and conversations in SQLite, which other nodes cannot see",
 			"set [builtin] database to the same PostgreSQL on every node")
 	}
-	c.Limits = readLimits(s)
+	c.Limits, c.Connections = readLimits(s), readConnections(s)
 	checkLease(s, c.Cluster.Lease, c.Limits.ResumeWindow)
 	checkUnsupported(s)
 	warnOfUnknown(s)
@@ -174,4 +186,13 @@ func readLimits(s *settings) Limits {
 		HelloTimeout:       limit("hellotimeout").duration(),
 		ResumeWindow:       limit("resumewindow").duration(),
 	}
+}
+
+func readConnections(s *settings) Connections {
+	idle := s.get("limits", "idlememory")
+	c := Connections{s.get("limits", "connections").number(), s.get("limits", "connectionsperaddress").number(), idle.size()}
+	if c.IdleBytes > 0 && c.IdleBytes < 1<<20 {
+		idle.fail("has no room for a few connections", "write 1MiB or more")
+	}
+	return c
 }

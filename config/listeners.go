@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"net"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -16,18 +17,43 @@ type Listener struct {
 	Where        string   // the addresses were set, for a Problem
 	ReadTimeout  time.Duration
 	WriteTimeout time.Duration
-	Certificate  *tls.Certificate // nil for [http]
+	Certificate  *tls.Certificate // nil for [http], and with ACME
+	Redirect     bool             // whether [http] sends its clients to HTTPS
 }
 
-func readListeners(s *settings) (plain, secure Listener) {
+func readListeners(s *settings, withACME bool) (plain, secure Listener) {
 	plain, secure = readListener(s, "http"), readListener(s, "https")
-	certificate, key := s.get("https", "certificate"), s.get("https", "key")
-	if len(secure.Addresses) > 0 {
+	certificate, key, redirect := s.get("https", "certificate"), s.get("https", "key"), s.get("http", "redirect")
+	switch {
+	case withACME && certificate.raw+key.raw != "":
+		s.get("acme", "domains").fail("and [https] certificate or key are both set", "remove domains to keep your files, or the files' keys to have the certificate fetched")
+	case withACME && len(secure.Addresses) == 0:
+		secure.Addresses = []string{":443"}
+	case withACME:
+	case len(secure.Addresses) > 0:
 		secure.Certificate = loadCertificate(certificate, key)
-	} else if len(plain.Addresses) == 0 {
+	case len(plain.Addresses) == 0:
 		plain.Addresses = []string{"127.0.0.1:8080"}
 	}
+	onPort80 := slices.ContainsFunc(plain.Addresses, func(address string) bool { return strings.HasSuffix(address, ":80") })
+	plain.Redirect = redirect.boolean() || (redirect.raw == "" && withACME && onPort80)
+	if plain.Redirect && len(secure.Addresses) == 0 {
+		redirect.fail("has no HTTPS port to lead to", "set [acme] domains or [https] listen, or remove it")
+	}
 	return plain, secure
+}
+
+// HTTPSPort returns the port at which clients reach [https], or "" if there is none.
+func (c *Config) HTTPSPort() (port string) {
+	for _, address := range slices.Backward(c.HTTPS.Addresses) {
+		if _, listed, err := net.SplitHostPort(address); err == nil && port != "443" {
+			port = listed
+		}
+	}
+	if public := c.Builtin.URL; port != "" && public != nil && public.Scheme == "https" {
+		return cmp.Or(public.Port(), "443")
+	}
+	return port
 }
 
 func readListener(s *settings, section string) Listener {

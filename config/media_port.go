@@ -37,7 +37,7 @@ func readMediaPort(s *settings, enabled bool) *MediaPort {
 		}
 		return nil
 	}
-	m := &MediaPort{Listen: readMediaListen(listen), Where: listen.where, PublicAddresses: public.list(), STUNServer: strings.TrimPrefix(stun.text(), "stun:")}
+	m := &MediaPort{Listen: readPort(listen, defaultMediaPort), Where: listen.where, PublicAddresses: public.list(), STUNServer: strings.TrimPrefix(stun.text(), "stun:")}
 	if len(m.PublicAddresses) == 0 && m.Listen.Port() != 0 {
 		checkReachablePort(listen, m.Listen.Port())
 	}
@@ -64,7 +64,7 @@ func readMediaPort(s *settings, enabled bool) *MediaPort {
 	return m
 }
 
-func readMediaListen(v value) netip.AddrPort {
+func readPort(v value, usual uint16) netip.AddrPort {
 	text := v.text()
 	switch _, err := strconv.ParseUint(text, 10, 16); {
 	case text == "", strings.HasPrefix(text, ":") && !strings.HasPrefix(text, "::"):
@@ -72,7 +72,7 @@ func readMediaListen(v value) netip.AddrPort {
 	case err == nil:
 		text = "[::]:" + text
 	}
-	host, port, ok := splitHost(text, defaultMediaPort)
+	host, port, ok := splitHost(text, usual)
 	if strings.HasSuffix(text, ":0") && !ok { // The system then chooses a port.
 		host, _, ok = splitHost(strings.TrimSuffix(text, ":0"), 0)
 	}
@@ -81,8 +81,9 @@ func readMediaListen(v value) netip.AddrPort {
 	}
 	address, err := netip.ParseAddr(host)
 	if !ok || err != nil || address.IsMulticast() || address.Zone() != "" {
-		v.fail("is no port of this machine", v.cureFor(v.raw, "write one port, such as 3480, or one address and port, such as 192.168.1.5:3480; a name belongs in publicaddress"))
-		return netip.AddrPortFrom(netip.IPv6Unspecified(), defaultMediaPort)
+		v.fail("is no port of this machine", v.cureFor(v.raw, fmt.Sprintf(
+			"write one port, such as %d, or one address and port, such as 192.168.1.5:%[1]d; a name belongs in publicaddress", usual)))
+		return netip.AddrPortFrom(netip.IPv6Unspecified(), usual)
 	}
 	return netip.AddrPortFrom(address.Unmap(), port)
 }
@@ -138,6 +139,9 @@ func (c *Config) checkICEServers(s *settings) {
 func (c *Config) HostNames() (names []string) {
 	if c.Builtin.URL != nil && c.Builtin.Signaling == "" {
 		names = append(names, c.Builtin.URL.Hostname())
+	}
+	if len(c.ACME.Domains) > 0 {
+		names = append(names, c.ACME.Domains[0])
 	}
 	if certificate := c.HTTPS.Certificate; certificate != nil && len(certificate.Leaf.DNSNames) == 1 {
 		names = append(names, certificate.Leaf.DNSNames[0])

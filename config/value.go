@@ -56,7 +56,7 @@ func (v value) secret() string {
 	if isQuoted(text) {
 		v.warn("is in quotes, which count as part of the secret", "remove them, unless the other side's secret has them too")
 	}
-	isBackends := v.key == "secret" && v.section != "turn" && v.section != "builtin" // The warning that it is skipped says this.
+	isBackends := v.key == "secret" && !slices.Contains([]string{"turn", "builtin", "acme"}, v.section) // The warning that it is skipped says this.
 	if v.commentedOut && !isBackends {
 		v.warn("begins with # or ;, which starts a comment, so it is not set", "remove the space after the =, or choose another secret")
 	}

@@ -26,6 +26,7 @@ type clusterServices struct {
 	natsAddr string
 	redis    *services.Service
 	lease    time.Duration
+	buffer   int
 }
 
 // membership reaches the services over paths that a test can break.
@@ -36,7 +37,13 @@ type membership struct {
 
 func startServices(w *world) *clusterServices {
 	// No node is taken for dead because the test machine is busy.
-	return &clusterServices{services.EmbeddedNATS(w, server.Options{MaxPayload: 64 << 10}), services.Redis(w, ""), 2 * time.Minute}
+	return &clusterServices{services.EmbeddedNATS(w, server.Options{MaxPayload: 64 << 10}), services.Redis(w, ""), 2 * time.Minute, 0}
+}
+
+// smallBuffer spares the tests of an overflow most of the bytes, which are slow under the race detector.
+func smallBuffer(w *world, _ *hub.Config) {
+	w.services = startServices(w)
+	w.services.buffer = 4 << 20
 }
 
 func shortLease(w *world, _ *hub.Config) {
@@ -48,7 +55,7 @@ func (s *clusterServices) join(w *world) *membership {
 	m := &membership{toNATS: NewRelay(w, s.natsAddr), toRedis: NewRelay(w, s.redis.Addr)}
 	m.Cluster = Must(cluster.New(cluster.Config{
 		NATS: cluster.NATS{URLs: []string{"nats://" + m.toNATS.Addr}}, Redis: cluster.Redis{URL: "redis://" + m.toRedis.Addr},
-		Lease: s.lease, Log: w.log.Logger(),
+		Lease: s.lease, BufferBytes: s.buffer, Log: w.log.Logger(),
 	}))
 	return m
 }
@@ -462,7 +469,7 @@ func TestJournalHasWhatADeadNodeCouldNotPublish(t *testing.T) {
 }
 
 func TestOverflowDuringAnOutageEndsOnlyTheSessionsConcerned(t *testing.T) {
-	w := newCluster(t, 2)
+	w := newCluster(t, 2, smallBuffer)
 	a, b := w.nodes[0], w.nodes[1]
 	alice, leaver, bob, carol := w.loginAt(a, "alice"), w.loginAt(a, "dave"), w.loginAt(b, "bob"), w.loginAt(b, "carol")
 	w.enter(leaver, carol)
@@ -482,7 +489,7 @@ func TestOverflowDuringAnOutageEndsOnlyTheSessionsConcerned(t *testing.T) {
 }
 
 func TestClaimThatAnOverflowDroppedIsRepeated(t *testing.T) {
-	w := newCluster(t, 2)
+	w := newCluster(t, 2, smallBuffer)
 	a, b := w.nodes[0], w.nodes[1]
 	alice, bob, carol := w.loginAt(a, "alice"), w.loginAt(a, "bob"), w.loginAt(b, "carol")
 	w.awaitStored(bob.SessionID)
@@ -517,7 +524,7 @@ func TestTransientKeyThatWasRenewedInTimeOutlivesItsOldExpiry(t *testing.T) {
 }
 
 func TestRemovalOfATransientKeySurvivesAnOverflow(t *testing.T) {
-	w := newCluster(t, 2)
+	w := newCluster(t, 2, smallBuffer)
 	a, b := w.nodes[0], w.nodes[1]
 	alice, bob := w.loginAt(a, "alice"), w.loginAt(b, "bob")
 	w.enter(alice, bob)
@@ -745,10 +752,10 @@ func TestStoredFormatStaysReadable(t *testing.T) {
 	w.log.Await("unreadable", "format=2", "upgrade")
 }
 
-// overflowStream sends more than a node buffers for another, in entries of a kind that nodes skip.
+// overflowStream sends more than smallBuffer holds, in entries of a kind that nodes skip.
 func overflowStream(from *node) {
 	link, filler := from.membership.Link(), append([]byte{0x7f}, make([]byte, 1<<20)...)
-	for range 66 {
+	for range 6 {
 		link.Send(link.Peers(), []mesh.Topic{1}, filler)
 	}
 }

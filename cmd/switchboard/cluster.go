@@ -34,9 +34,13 @@ func (n *node) joinCluster() (link mesh.Cluster, err error) {
 		n.bus, err = cluster.WatchAlone(options)
 	}
 	if err != nil {
-		return nil, &config.Problem{Where: wanted.Where, What: err.Error(), Cure: "see docs/cluster.md for the forms that it can take"}
+		return nil, clusterProblem(wanted, err)
 	}
 	return link, nil
+}
+
+func clusterProblem(settings config.Cluster, err error) error {
+	return &config.Problem{Where: settings.Where, What: err.Error(), Cure: "see docs/cluster.md for the forms that it can take"}
 }
 
 func (n *node) busStatus() (cluster.BusStatus, bool) {
@@ -44,4 +48,8 @@ func (n *node) busStatus() (cluster.BusStatus, bool) {
 		return cluster.BusStatus{}, false
 	}
 	return n.bus.Bus()
+}
+
+func (n *node) hasOtherNodes() bool {
+	return n.settings.Cluster.Redis.URL != "" && len(n.settings.Cluster.NATS.URLs) > 0
 }

@@ -18,9 +18,10 @@ import (
 	"switchboard/signaling"
 )
 
-const doctorUsage = `usage: switchboard doctor [-config FILE] [-url PUBLIC_URL] [-json]
+const doctorUsage = `usage: switchboard doctor [-config FILE] [-url PUBLIC_URL] [-outside] [-json]
 Checks the settings, the backends, the services and the running server, and with -url the reverse
 proxy. Run it on the server's machine, as its user. It exits with 1 if a check fails.
+With -outside, run it on another machine, with a copy of the file, to try the firewall as a caller does.
 `
 
 // errReported ends the program with status 1, and prints nothing more.
@@ -29,11 +30,12 @@ var errReported = errors.New("the output says what has failed")
 func runDoctor(ctx context.Context, args []string, stdout, stderr io.Writer) error {
 	flags, path := newFlags("doctor", doctorUsage, stderr)
 	public := flags.String("url", "", "the server's public `URL`, as it stands in Talk's settings")
+	outside := flags.Bool("outside", false, "try only the ways to a server that runs on another machine")
 	asJSON := flags.Bool("json", false, "print JSON, for scripts")
 	if err := parseOnlyFlags(flags, args); err != nil {
 		return err
 	}
-	target := doctor.Target{Info: signaling.ServerInfo{Version: version}}
+	target := doctor.Target{Info: signaling.ServerInfo{Version: version}, Outside: *outside}
 	if *public != "" {
 		u, err := parseTypedURL(*public, "/api/v1/")
 		if err != nil {

@@ -8,18 +8,18 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"net"
-	"net/url"
 	"os"
 	"regexp"
-	"strconv"
 	"strings"
 
 	"switchboard/scripts/deploy"
 )
 
-const initUsage = `usage: switchboard init -nextcloud URL [-url PUBLIC_URL] [-listen ADDRESS] [-config FILE]
+const initUsage = `usage: switchboard init -domain NAME [-nextcloud URL] [-email ADDRESS] [-acme URL] [-config FILE]
+       switchboard init -nextcloud URL [-url PUBLIC_URL] [-listen ADDRESS] [-config FILE]
 Writes a new server.conf with fresh secrets, and prints the steps that finish the set-up.
+With -domain, the server has HTTPS, calls and TURN of its own, for the built-in chat or for Talk.
+Without it, the server runs behind Nextcloud's reverse proxy.
 `
 
 func randomHex(bytes int) string {
@@ -33,38 +33,53 @@ func runInit(_ context.Context, args []string, stdout, stderr io.Writer) error {
 	flags.Lookup("config").Usage = "write this `file` (default: " + defaultConfig + ")"
 	nextcloud := flags.String("nextcloud", "", "the `URL` at which users open Nextcloud")
 	public := flags.String("url", "", "this server's public `URL` (default: "+deploy.Prefix+" at Nextcloud's host)")
-	listen := flags.String("listen", deploy.Upstream, "the `address` at which the reverse proxy reaches this server")
-	if err := parseOnlyFlags(flags, args); err != nil {
+	listen := flags.String("listen", "", "the `address` at which the reverse proxy reaches this server (default: "+deploy.Upstream+")")
+	alone := domainSetUp{secret: randomHex(32), turnSecret: randomHex(32)}
+	flags.StringVar(&alone.domain, "domain", "", "this server's own host `name`, for which it fetches a certificate")
+	flags.StringVar(&alone.email, "email", "", "an `address` at which the certificate authority may write to you")
+	flags.StringVar(&alone.directory, "acme", "", "the `URL` of another authority's ACME directory (default: Let's Encrypt)")
+	err := parseOnlyFlags(flags, args)
+	switch {
+	case err != nil:
 		return err
-	} else if *nextcloud == "" {
+	case *nextcloud == "" && alone.domain == "":
 		flags.Usage()
 		return errUsage
+	case alone.domain != "" && *public+*listen != "":
+		return errors.New("-url and -listen are for a reverse proxy, and with -domain there is none; leave out one or the other")
+	case alone.domain == "" && alone.email+alone.directory != "":
+		return errors.New("-email and -acme are for the certificate, so they need -domain")
+	case *nextcloud != "":
+		if alone.cloud, err = parseTypedURL(*nextcloud, "/index.php", "/apps", "/login", "/settings", "/call", "/ocs"); err != nil {
+			return fmt.Errorf("-nextcloud: %w", err)
+		}
 	}
-	cloud, err := parseTypedURL(*nextcloud, "/index.php", "/apps", "/login", "/settings", "/call", "/ocs")
-	if err != nil {
-		return fmt.Errorf("-nextcloud: %w", err)
+	var plan setUp = &alone
+	if alone.domain == "" {
+		plan = &proxySetUp{cloud: alone.cloud, secret: alone.secret, public: *public, listen: cmp.Or(*listen, deploy.Upstream)}
 	}
-	own, err := parseTypedURL(cmp.Or(*public, cloud.Scheme+"://"+cloud.Host+deploy.Prefix), "/spreed")
-	if err != nil {
-		return fmt.Errorf("-url: %w", err)
-	}
-	host, port, _ := net.SplitHostPort(*listen)
-	if _, err := strconv.ParseUint(port, 10, 16); err != nil || !plainAddress.MatchString(*listen) {
-		return errors.New("-listen: it must be host:port, such as " + deploy.Upstream)
-	}
-	if host == "" || net.ParseIP(host).IsUnspecified() {
-		host = "127.0.0.1"
-	}
-	file, secret := cmp.Or(*path, defaultConfig), randomHex(32)
-	if err := writeNew(file, strings.NewReplacer(
-		"listen = "+deploy.Upstream, "listen = "+*listen, "https://cloud.example.org", cloud.String(), "\nsecret =\n", "\nsecret = "+secret+"\n",
-		"#changedusers = false", "changedusers = true",
-		"#internalsecret =", "internalsecret = "+randomHex(32), "#hashkey =", "hashkey = "+randomHex(16), "#blockkey =", "blockkey = "+randomHex(16),
-	).Replace(deploy.ServerConf)); err != nil {
+	if err := plan.check(); err != nil {
 		return err
 	}
-	printSetUp(stdout, file, secret, own, net.JoinHostPort(host, port))
+	changes := append(plan.changes(), "#internalsecret =", "internalsecret = "+randomHex(32), "#hashkey =", "hashkey = "+randomHex(16), "#blockkey =", "blockkey = "+randomHex(16))
+	if alone.cloud != nil {
+		changes = append(changes, "https://cloud.example.org", alone.cloud.String(), "\nsecret =\n", "\nsecret = "+alone.secret+"\n", "#changedusers = false", "changedusers = true")
+	}
+	file := cmp.Or(*path, defaultConfig)
+	if err := writeNew(file, strings.NewReplacer(changes...).Replace(deploy.ServerConf)); err != nil {
+		return err
+	}
+	fmt.Fprintf(stdout, "Wrote %s, which only this user can read.\n\n", file)
+	plan.print(stdout, shellQuote(file))
 	return nil
+}
+
+// setUp is one way to run the server.
+type setUp interface {
+	check() error
+	// changes returns pairs of a text in the sample file and what takes its place.
+	changes() []string
+	print(w io.Writer, file string)
 }
 
 func writeNew(path, text string) error {
@@ -82,16 +97,9 @@ func writeNew(path, text string) error {
 	return nil
 }
 
-func printSetUp(w io.Writer, file, secret string, own *url.URL, upstream string) {
-	quoted := file
-	if !regexp.MustCompile(`^[\w./-]+$`).MatchString(file) {
-		quoted = "'" + strings.ReplaceAll(file, "'", `'\''`) + "'"
+func shellQuote(word string) string {
+	if regexp.MustCompile(`^[\w./-]+$`).MatchString(word) {
+		return word
 	}
-	fmt.Fprintf(w, "Wrote %s, which only this user can read.\n\n1. Start the server:\n\n    switchboard -config %s\n\n", file, quoted)
-	fmt.Fprintf(w, "2. Add one of these to the reverse proxy's site for %s, and reload that.\n", own.Host)
-	for _, proxy := range deploy.Proxies(own.Path, upstream) {
-		fmt.Fprintf(w, "\n    %s\n", strings.ReplaceAll(strings.TrimSpace(proxy), "\n", "\n    "))
-	}
-	fmt.Fprintf(w, "\n3. Tell Talk, in Nextcloud's folder and as its user:\n\n    php occ talk:signaling:add %s/ %s --verify\n\n", own, secret)
-	fmt.Fprintf(w, "4. Check it all:\n\n    switchboard doctor -config %s -url %s/\n", quoted, own)
+	return "'" + strings.ReplaceAll(word, "'", `'\''`) + "'"
 }

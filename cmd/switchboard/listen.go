@@ -2,14 +2,12 @@ package main
 
 import (
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"io/fs"
 	"net"
 	"os"
 	"strings"
-	"sync/atomic"
 	"syscall"
 
 	"golang.org/x/sys/unix"
@@ -21,17 +19,18 @@ import (
 type listener struct {
 	net.Listener
 	section config.Listener
+	secure  bool
 }
 
 func listenAll(ctx context.Context, settings *config.Config) (listeners []listener, err error) {
-	for _, section := range []config.Listener{settings.HTTPS, settings.HTTP} {
+	for i, section := range []config.Listener{settings.HTTPS, settings.HTTP} {
 		for _, address := range section.Addresses {
-			opened, err := listen(ctx, section, address)
+			opened, err := listen(ctx, section.Where, address)
 			if err != nil {
 				closeAll(listeners)
 				return nil, err
 			}
-			listeners = append(listeners, listener{opened, section})
+			listeners = append(listeners, listener{opened, section, i == 0})
 		}
 	}
 	return listeners, nil
@@ -43,19 +42,10 @@ func closeAll(listeners []listener) {
 	}
 }
 
-// secured adds TLS to a listener of [https], with the certificate that is current at each handshake.
-func (l listener) secured(certificate *atomic.Pointer[tls.Certificate]) net.Listener {
-	if l.section.Certificate == nil {
-		return l.Listener
-	}
-	current := func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return certificate.Load(), nil }
-	return tls.NewListener(l.Listener, &tls.Config{GetCertificate: current, MinVersion: tls.VersionTLS12})
-}
-
 // url is where a browser on this machine finds the listener.
 func (l listener) url() string {
 	scheme, host := "http://", "localhost"
-	if l.section.Certificate != nil {
+	if l.secure {
 		scheme = "https://"
 	}
 	if tcp, ok := l.Addr().(*net.TCPAddr); ok && tcp.IP.IsUnspecified() {
@@ -67,7 +57,7 @@ func (l listener) url() string {
 }
 
 // listen opens one of a section's addresses.
-func listen(ctx context.Context, section config.Listener, address string) (net.Listener, error) {
+func listen(ctx context.Context, where, address string) (net.Listener, error) {
 	network := "tcp"
 	if strings.HasPrefix(address, "/") {
 		network = "unix"
@@ -76,15 +66,24 @@ func listen(ctx context.Context, section config.Listener, address string) (net.L
 	// The transports have their own pings.
 	listener, err := (&net.ListenConfig{KeepAlive: -1, Control: limitUnsent}).Listen(ctx, network, address)
 	if err != nil {
-		cure := "use an address that this machine has, or a folder that exists"
-		if errors.Is(err, syscall.EADDRINUSE) {
-			cure = "stop the program that has it, such as the previous signaling server, or choose another"
-		} else if errors.Is(err, fs.ErrPermission) {
-			cure = "use a port from 1024 up, or a folder that the server's user may write to"
-		}
-		return nil, &config.Problem{Where: section.Where, What: fmt.Sprint("cannot ", err), Cure: cure}
+		return nil, &config.Problem{Where: where, What: fmt.Sprint("cannot ", err), Cure: cureForListener(address, err)}
 	}
 	return listener, nil
+}
+
+func cureForListener(address string, err error) string {
+	isTaken, isForbidden := errors.Is(err, syscall.EADDRINUSE), errors.Is(err, fs.ErrPermission)
+	switch isWebPort := strings.HasSuffix(address, ":80") || strings.HasSuffix(address, ":443"); {
+	case isTaken && isWebPort:
+		return "stop the program that has it; to keep a web server there, run behind it as docs/install.md shows"
+	case isTaken:
+		return "stop the program that has it, such as the previous signaling or TURN server, or choose another"
+	case isForbidden && isWebPort:
+		return "use the Debian package's unit, or allow it once as root with setcap cap_net_bind_service=+ep on this program, or use a port from 1024 up"
+	case isForbidden:
+		return "use a port from 1024 up, or a folder that the server's user may write to"
+	}
+	return "use an address that this machine has, or a folder that exists"
 }
 
 // limitUnsent keeps the kernel from holding megabytes for each client that has stopped reading,

@@ -40,7 +40,7 @@ func (n *node) startMedia(ctx context.Context) (hub.Media, error) {
 
 // hostNames has none in a cluster, where they lead to the balancer.
 func (n *node) hostNames() []string {
-	if cluster := n.settings.Cluster; cluster.Redis.URL != "" && len(cluster.NATS.URLs) > 0 {
+	if n.hasOtherNodes() {
 		return nil
 	}
 	return n.settings.HostNames()
@@ -66,19 +66,7 @@ func (n *node) stopMedia(ctx context.Context) {
 	if n.sfu != nil {
 		n.sfu.Close()
 	}
-}
-
-// isDrained also waits for the streams of sessions that have moved to other nodes.
-func (n *node) isDrained() bool {
-	if n.hub.Connected() > 0 {
-		return false
-	} else if n.sfu == nil {
-		return true
+	if n.turn != nil {
+		n.turn.Close()
 	}
-	streams := n.sfu.Status().Streams
-	if streams > 0 && !n.awaitsStreams {
-		n.awaitsStreams = true
-		n.log.Info("draining: waiting for calls whose media is on this node", "streams", streams)
-	}
-	return streams == 0
 }

@@ -61,8 +61,14 @@ func (s *pageSite) mediaStatus() any { return Get(getJSON(s.t, s.address, "/api/
 
 func (s *pageSite) awaitMedia(streams, subscribers, overTCP int) {
 	s.t.Helper()
+	var status any
+	defer func() {
+		if s.t.Failed() {
+			s.t.Log(JSON(status))
+		}
+	}()
 	Eventually(s.t, fmt.Sprintf("%d streams and %d subscribers, %d of them over TCP", streams, subscribers, overTCP), func() bool {
-		status := s.mediaStatus()
+		status = s.mediaStatus()
 		return figure(status, "streams") == float64(streams) && figure(status, "subscribers") == float64(subscribers) && figure(status, "over_tcp") == float64(overTCP)
 	})
 }

@@ -20,8 +20,11 @@ import (
 	"switchboard/hub/media/janus"
 	"switchboard/hub/media/sfu"
 	"switchboard/hub/ws"
+	"switchboard/internal/certificates"
 	"switchboard/internal/database"
+	"switchboard/internal/gate"
 	"switchboard/internal/metrics"
+	"switchboard/internal/turnserver"
 	"switchboard/push/proxy"
 	"switchboard/signaling/browser"
 )
@@ -37,19 +40,22 @@ type node struct {
 	federation *federation.Service
 	comet      *comet.Server
 	status     *status.Server
+	gate       *gate.Gate
 	bus        bus // nil without NATS and Redis
 
-	stopWatching  func() // of NATS and Redis
-	awaitsStreams bool   // The log has said that a drain waits for them.
+	stopWatching func() // of NATS and Redis
+	drain        drain
 
 	// Each is nil if the settings do not ask for it.
-	cluster   *cluster.Cluster
-	janus     *janus.Server
-	sfu       *sfu.Server
-	media     *media.Service
-	db        *database.DB
-	builtin   *builtin
-	pushProxy *proxy.Proxy
+	cluster      *cluster.Cluster
+	janus        *janus.Server
+	sfu          *sfu.Server
+	media        *media.Service
+	turn         *turnserver.Server
+	certificates *certificates.Keeper
+	db           *database.DB
+	builtin      *builtin
+	pushProxy    *proxy.Proxy
 
 	// A reload replaces these.
 	proxies     atomic.Pointer[[]netip.Prefix]
@@ -58,6 +64,11 @@ type node struct {
 
 func newNode(ctx context.Context, settings *config.Config, ownURL string, stdout io.Writer, log *serverLog) (*node, error) {
 	n := &node{settings: settings, log: log, metrics: metrics.OrNew(nil), routes: http.NewServeMux()}
+	n.proxies.Store(&settings.TrustedProxies)
+	n.gate = n.newGate()
+	if err := n.openCertificates(); err != nil {
+		return nil, err
+	}
 	if err := n.startStorage(ctx, ownURL, stdout); err != nil {
 		return nil, err
 	}
@@ -68,6 +79,7 @@ func newNode(ctx context.Context, settings *config.Config, ownURL string, stdout
 	n.routes.HandleFunc("GET /readyz", n.serveReady)
 	n.status = status.New(ctx, n.routes, status.Parts{
 		Hub: n.hub, Comet: n.comet, Cluster: n.cluster, Bus: n.busStatus, Janus: n.janus, JanusURL: settings.Media.URL, SFU: n.sfu, Media: n.media,
+		TURN: n.turn, Gate: n.gate, Certificates: n.certificates,
 		DB: n.db, Metrics: n.metrics, Recent: &log.recent, Log: log.Logger,
 	})
 	n.stopWatching = n.watchClusterServices()
@@ -111,6 +123,9 @@ func (n *node) startSignaling(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
+	if err := n.startTURN(ctx); err != nil {
+		return err
+	}
 	link, err := n.joinCluster()
 	if err != nil {
 		return err
@@ -151,6 +166,9 @@ func (n *node) close(ctx context.Context) error {
 	n.stopWatching()
 	if n.builtin != nil {
 		n.builtin.stopWork()
+	}
+	if n.certificates != nil {
+		n.certificates.Close()
 	}
 	if n.pushProxy != nil {
 		n.pushProxy.Close()

@@ -24,7 +24,7 @@ func isReloaded(section, key string) bool {
 	case "mcu":
 		return !slices.Contains([]string{"type", "url", "apisecret", "adminkey", "listen", "publicaddress", "stunserver"}, key)
 	}
-	return !slices.Contains(strings.Fields("http admin builtin clients cluster federation limits nats push pushproxy redis turn"), section)
+	return !slices.Contains(strings.Fields("http acme admin builtin clients cluster federation limits nats push pushproxy redis turn"), section)
 }
 
 // apply puts into force the settings that a reload can change, backends aside.
@@ -48,6 +48,9 @@ func (n *node) apply(settings *config.Config) {
 
 // reload reads the file again. If anything in it is wrong, nothing changes.
 func (n *node) reload(path string) {
+	if n.certificates != nil {
+		n.certificates.Retry()
+	}
 	next, err := config.Load(path, os.Environ())
 	n.log.warnOf(next)
 	if findConfig(path) != path {

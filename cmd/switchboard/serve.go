@@ -17,6 +17,7 @@ import (
 	"switchboard/cmd/switchboard/internal/status"
 	"switchboard/config"
 	"switchboard/internal/finding"
+	"switchboard/internal/gate"
 	"switchboard/internal/headerlimit"
 )
 
@@ -50,13 +51,17 @@ func serve(ctx context.Context, file string, settings *config.Config, stdout io.
 	failed, handler := make(chan error, len(listeners)), n.handler()
 	for _, l := range listeners {
 		server := &http.Server{
-			Handler: handler, ReadTimeout: l.section.ReadTimeout, WriteTimeout: l.section.WriteTimeout,
+			Handler: n.facing(l, handler), ReadTimeout: l.section.ReadTimeout, WriteTimeout: l.section.WriteTimeout,
 			IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeaderBytes,
-			ErrorLog: slog.NewLogLogger(log.Handler(), slog.LevelDebug), // mostly scanners' broken handshakes
+			ErrorLog: slog.NewLogLogger(log.Handler(), slog.LevelDebug), // mostly scanners' broken requests
 		}
 		servers = append(servers, server)
-		log.Info("listening", "address", l.Addr().String(), "tls", l.section.Certificate != nil, "version", version)
-		go func() { failed <- headerlimit.Serve(server, l.secured(&n.certificate)) }()
+		log.Info("listening", "address", l.Addr().String(), "tls", l.secure, "version", version)
+		gate.Watch(server)
+		go func() { failed <- headerlimit.Serve(server, n.guarded(l)) }()
+	}
+	if n.certificates != nil {
+		n.certificates.Start()
 	}
 	if n.builtin != nil {
 		fmt.Fprintf(stdout, "Open %s/\n", n.builtin.backend.URLs[0])

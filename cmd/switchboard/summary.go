@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"slices"
@@ -13,17 +14,7 @@ import (
 // summarise prints how the settings were understood. Of a secret it gives only
 // the length, which shows a stray quote or a cut-off end.
 func summarise(w io.Writer, settings *config.Config) {
-	for _, address := range settings.HTTP.Addresses {
-		fmt.Fprintln(w, "http:", address)
-	}
-	for _, address := range settings.HTTPS.Addresses {
-		leaf := settings.HTTPS.Certificate.Leaf
-		names := slices.Clone(leaf.DNSNames)
-		for _, ip := range leaf.IPAddresses {
-			names = append(names, ip.String())
-		}
-		fmt.Fprintf(w, "https: %s, certificate for %s\n", address, strings.Join(names, " "))
-	}
+	summariseListeners(w, settings)
 	for _, b := range settings.Backends.List {
 		urls := strings.Join(b.URLs, " ")
 		if b.AnyURL {
@@ -55,6 +46,9 @@ func summarise(w io.Writer, settings *config.Config) {
 	if t := settings.TURN; t.APIKey != "" {
 		fmt.Fprintf(w, "TURN: %v, key of %d characters, secret of %d\n", t.Servers, utf8.RuneCountInString(t.APIKey), utf8.RuneCountInString(t.Secret))
 	}
+	if t := settings.TURNServer; t != nil {
+		summariseTURNServer(w, t, settings.TURN.Secret)
+	}
 	if p := settings.PushProxy; p.Enabled {
 		fmt.Fprintln(w, "push proxy: on")
 		if p.FCM != nil {
@@ -68,4 +62,38 @@ func summarise(w io.Writer, settings *config.Config) {
 		fmt.Fprintf(w, "internal clients: secret of %d characters\n", utf8.RuneCountInString(secret))
 	}
 	fmt.Fprintln(w, "trusted proxies:", strings.Trim(fmt.Sprint(settings.TrustedProxies), "[]"))
+}
+
+func summariseListeners(w io.Writer, settings *config.Config) {
+	for _, address := range settings.HTTP.Addresses {
+		if settings.HTTP.Redirect {
+			address += ", redirects to HTTPS"
+		}
+		fmt.Fprintln(w, "http:", address)
+	}
+	names := settings.ACME.Domains
+	if certificate := settings.HTTPS.Certificate; certificate != nil {
+		names = slices.Clone(certificate.Leaf.DNSNames)
+		for _, ip := range certificate.Leaf.IPAddresses {
+			names = append(names, ip.String())
+		}
+	}
+	for _, address := range settings.HTTPS.Addresses {
+		fmt.Fprintf(w, "https: %s, certificate for %s\n", address, strings.Join(names, " "))
+	}
+	if a := settings.ACME; len(a.Domains) > 0 {
+		fmt.Fprintf(w, "certificates: from %s, kept in %s, email %q, secret of %d characters\n", cmp.Or(a.Directory, "Let's Encrypt"), a.Folder, a.Email, utf8.RuneCountInString(a.Secret))
+	}
+}
+
+func summariseTURNServer(w io.Writer, t *config.TURNServer, secret string) {
+	port := "only the HTTPS port"
+	if t.Listen.IsValid() {
+		port = t.Listen.String() + " for UDP and TCP"
+	}
+	fmt.Fprintf(w, "built-in TURN server: %s, secret of %d characters, URLs %v\n", port, utf8.RuneCountInString(secret), t.TURN)
+	if t.Public || len(t.AllowedPeers) > 0 {
+		fmt.Fprintf(w, "built-in TURN server: relays to the internet %t, to %v, never to %v; public address %v, ports %d-%d\n",
+			t.Public, t.AllowedPeers, t.DeniedPeers, t.PublicAddresses, t.FirstPort, t.LastPort)
+	}
 }

@@ -33,8 +33,10 @@ type Config struct {
 	// Retention is how long state and history are kept for a resume; 2 minutes if
 	// zero. It must exceed the hub's resume window.
 	Retention time.Duration
-	Log       *slog.Logger
-	Clock     clock.Clock // nil for the system's
+	// BufferBytes is how much is kept for a node that does not acknowledge; 64 MiB if zero.
+	BufferBytes int
+	Log         *slog.Logger
+	Clock       clock.Clock // nil for the system's
 }
 
 // NATS is how to reach the bus.
@@ -126,6 +128,7 @@ func newCluster(config Config, id string, b bus, s store) *Cluster {
 
 func (c Config) withDefaults() Config {
 	c.Name, c.Log, c.Clock = cmp.Or(c.Name, "switchboard"), logs.OrDiscard(c.Log), clock.OrSystem(c.Clock)
+	c.BufferBytes = cmp.Or(c.BufferBytes, defaultBufferBytes)
 	c.Lease, c.Retention = cmp.Or(c.Lease, 10*time.Second), cmp.Or(c.Retention, 2*time.Minute)
 	return c
 }

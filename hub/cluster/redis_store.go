@@ -7,9 +7,13 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/redis/go-redis/v9"
+	"switchboard/internal/redisclient"
 )
+
+const redisTimeout = 2 * time.Second
 
 // redisStore implements store.
 type redisStore struct {
@@ -20,7 +24,7 @@ type redisStore struct {
 }
 
 func newRedisStore(config Config, self string) (*redisStore, error) {
-	client, err := newRedisClient(config.Redis)
+	client, err := redisclient.New(redisclient.Config(config.Redis))
 	return &redisStore{config: config, self: self, client: client, prefix: "{" + config.Name + "}:"}, err
 }
 

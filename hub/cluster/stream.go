@@ -8,12 +8,12 @@ import (
 )
 
 const (
-	maxStreamBytes  = 64 << 20 // per peer
-	maxSettledBytes = 8 << 20  // of that, history for sessions that are detached there
-	maxInFlight     = 8 << 20  // so that NATS never drops a stalled peer as a slow consumer
-	maxPacketBytes  = 256 << 10
-	maxLostTopics   = 4096
-	entryOverhead   = 96
+	defaultBufferBytes = 64 << 20 // per peer
+	maxSettledBytes    = 8 << 20  // of that, history for sessions that are detached there
+	maxInFlight        = 8 << 20  // so that NATS never drops a stalled peer as a slow consumer
+	maxPacketBytes     = 256 << 10
+	maxLostTopics      = 4096
+	entryOverhead      = 96
 )
 
 // stream is what this node has told one other, numbered from 1. Entries stay
@@ -21,6 +21,7 @@ const (
 // moves. It is guarded by node.mu.
 type stream struct {
 	id      uint64
+	limit   uint64        // in bytes
 	entries []streamEntry // numbers trimmed+1 onwards
 	trimmed uint64
 	total   uint64 // bytes ever added
@@ -74,7 +75,7 @@ func (s *stream) add(entry streamEntry) {
 	entry.start = s.total
 	s.entries = append(s.entries, entry)
 	s.total += uint64(len(entry.payload) + 8*len(entry.topics) + entryOverhead)
-	for len(s.entries) > 1 && (s.bytesAfter(0) > maxStreamBytes || s.bytesAfter(0)-s.bytesAfter(s.settled) > maxSettledBytes) {
+	for len(s.entries) > 1 && (s.bytesAfter(0) > s.limit || s.bytesAfter(0)-s.bytesAfter(s.settled) > maxSettledBytes) {
 		if s.dropped == nil {
 			s.dropped = map[mesh.Topic]drop{}
 		}

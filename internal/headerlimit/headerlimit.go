@@ -27,7 +27,7 @@ const (
 
 var errTooManyLines = errors.New("too many header lines")
 
-// Serve is server.Serve with the limit. It sets the server's ConnState, and wraps its handler.
+// Serve is server.Serve with the limit. It wraps the server's ConnState and its handler.
 func Serve(server *http.Server, l net.Listener) error {
 	next := server.Handler
 	server.Handler = http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -43,26 +43,27 @@ func Serve(server *http.Server, l net.Listener) error {
 		}
 		next.ServeHTTP(w, r)
 	})
+	onState := server.ConnState
 	server.ConnState = func(c net.Conn, state http.ConnState) {
+		if onState != nil {
+			onState(c, state)
+		}
 		if counted, ok := c.(interface{ expectHeader(bool) }); ok {
 			counted.expectHeader(state == http.StateNew || state == http.StateIdle)
 		}
 	}
-	return server.Serve(listener{l, server.ReadTimeout})
+	return server.Serve(listener{l})
 }
 
-type listener struct {
-	net.Listener
-	readTimeout time.Duration
-}
+type listener struct{ net.Listener }
 
 func (l listener) Accept() (net.Conn, error) {
 	accepted, err := l.Listener.Accept()
 	if err != nil {
 		return nil, err
 	}
-	if secure, ok := accepted.(*tls.Conn); ok {
-		return &secureConn{conn{Conn: accepted}, secure, l.readTimeout}, nil
+	if secure, ok := accepted.(secured); ok {
+		return &secureConn{conn{Conn: accepted}, secure}, nil
 	}
 	return &conn{Conn: accepted}, nil
 }
@@ -123,22 +124,10 @@ func (c *conn) CloseWrite() error {
 
 func (c *conn) ReadFrom(r io.Reader) (int64, error) { return io.Copy(c.Conn, r) }
 
-// secureConn does for TLS what net/http does only for a bare *tls.Conn.
+type secured interface{ ConnectionState() tls.ConnectionState }
+
+// secureConn lets net/http see that a connection is TLS. Its handshake must have been done.
 type secureConn struct {
 	conn
-	secure           *tls.Conn
-	handshakeTimeout time.Duration // 0 for none
-}
-
-// ConnectionState is the first thing that net/http asks of a connection, so the handshake is done here.
-func (c *secureConn) ConnectionState() tls.ConnectionState {
-	if c.handshakeTimeout > 0 {
-		_ = c.SetDeadline(time.Now().Add(c.handshakeTimeout))
-	}
-	wrong, failed := errors.AsType[tls.RecordHeaderError](c.secure.Handshake()) // The first read repeats any error.
-	if failed && wrong.Conn != nil && wrong.RecordHeader[0] >= 'A' && wrong.RecordHeader[0] <= 'Z' {
-		_, _ = io.WriteString(wrong.Conn, "HTTP/1.0 400 Bad Request\r\n\r\nClient sent an HTTP request to an HTTPS server.\n")
-	}
-	_ = c.SetDeadline(time.Time{})
-	return c.secure.ConnectionState()
+	secured
 }

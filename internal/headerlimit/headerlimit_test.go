@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"switchboard/internal/headerlimit"
+	"switchboard/internal/portshare"
 	. "switchboard/internal/testkit"
 )
 
@@ -20,7 +21,9 @@ func serve(t *testing.T, secure bool) string {
 	listener := Must(net.Listen("tcp", "127.0.0.1:0"))
 	if secure {
 		certificate, key := Certificate()
-		listener = tls.NewListener(listener, &tls.Config{Certificates: []tls.Certificate{Must(tls.X509KeyPair([]byte(certificate), []byte(key)))}})
+		listener = portshare.Listen(listener, portshare.Config{
+			TLS: &tls.Config{Certificates: []tls.Certificate{Must(tls.X509KeyPair([]byte(certificate), []byte(key)))}}, Timeout: Patience, Log: NewLog(t).Logger(),
+		})
 	}
 	server := &http.Server{Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		fmt.Fprint(w, len(r.Header), Must(io.Copy(io.Discard, r.Body)), r.TLS != nil && r.TLS.HandshakeComplete)

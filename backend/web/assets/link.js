@@ -5,6 +5,7 @@ import { SignalingClient, SignalingError } from "../spreed/client.js";
 import { ApiError, refusedWith, talk } from "./api.js";
 import { Emitter, on } from "./tasks.js";
 
+/** @typedef {{stunservers: RTCIceServer[], turnservers: RTCIceServer[]}} IceSettings */
 /** @typedef {"connecting" | "websocket" | "polling" | "reconnecting"} Status */
 
 /** @type {"auto" | "polling"} */
@@ -34,6 +35,8 @@ export class Link extends Emitter {
   /** @type {SignalingClient | undefined} */
   #client;
   #closed = false;
+  /** @type {number | undefined} */
+  #renewal;
 
   get sessionId() {
     return this.#client?.sessionId ?? "";
@@ -85,6 +88,7 @@ export class Link extends Emitter {
 
   close() {
     this.#closed = true;
+    clearInterval(this.#renewal);
     this.#client?.close();
   }
 
@@ -95,10 +99,11 @@ export class Link extends Emitter {
   async #connect(userId, room) {
     // First, because only a guest who has entered gets a name in the token, and the TURN relay.
     const visitId = await room?.enter();
-    const settings = await talk("GET", "/v3/signaling/settings", room && { token: room.token }, { session: visitId });
+    const fetchSettings = () => talk("GET", "/v3/signaling/settings", room && { token: room.token }, { session: visitId });
+    const settings = await fetchSettings();
     if ((settings.userId ?? "") !== userId) throw new ApiError(401, "You are no longer signed in as before.");
-    this.iceServers = [...settings.stunservers, ...settings.turnservers];
     if (this.#closed) throw new Error("the link was closed while it connected");
+    this.#keepIceServers(settings, fetchSettings);
 
     const client = (this.#client = new SignalingClient(settings.server, { transport }));
     on(client, "frame", (frame) => this.#client === client && !this.#closed && this.emit("frame", frame));
@@ -114,6 +119,21 @@ export class Link extends Emitter {
     if (client.transport === "polling" && Date.now() - started > 5000) transport = "polling";
     if (room) await client.join(room.token, visitId);
     return client;
+  }
+
+  /**
+   * TURN credentials last a day, and a tab may stay open for longer. The age is looked at often, since timers stand still in sleep.
+   * @param {IceSettings} settings
+   * @param {() => Promise<IceSettings>} fetchSettings
+   */
+  #keepIceServers(settings, fetchSettings) {
+    this.iceServers = [...settings.stunservers, ...settings.turnservers];
+    clearInterval(this.#renewal);
+    if (this.#closed || settings.turnservers.length === 0) return;
+    const fetched = Date.now();
+    this.#renewal = setInterval(() => {
+      if (Date.now() - fetched > 3_600_000) fetchSettings().then((fresh) => this.#keepIceServers(fresh, fetchSettings), console.debug);
+    }, 10_000);
   }
 
   /** @param {Status} status */

@@ -14,13 +14,13 @@ import (
 	"time"
 
 	"switchboard/hub/media"
-	"switchboard/hub/media/sfu/internal/candidates"
 	"switchboard/hub/media/sfu/internal/stats"
 	"switchboard/hub/media/sfu/internal/transport"
-	"switchboard/hub/media/sfu/internal/udp"
+	"switchboard/internal/candidates"
 	"switchboard/internal/clock"
 	"switchboard/internal/logs"
 	"switchboard/internal/panics"
+	"switchboard/internal/udp"
 )
 
 // BufferSize is what each socket asks of the kernel, and BufferCure lets the kernel grant it.
@@ -86,7 +86,8 @@ func New(ctx context.Context, config Config) (*Server, error) {
 	}
 	ctx, s.stop = context.WithCancel(context.WithoutCancel(ctx))
 	s.candidates = &candidates.Finder{
-		Listen: s.port.Address, Public: config.PublicAddresses, HostNames: config.HostNames, STUNServer: config.STUNServer, Log: s.log,
+		Listen: s.port.Address, Public: config.PublicAddresses, HostNames: config.HostNames, STUNServer: config.STUNServer,
+		Owner: "the media server", Section: "mcu", Log: s.log,
 	}
 	s.candidates.Refresh(ctx)
 	s.running.Go(func() { s.candidates.Follow(ctx, s.clock) })

@@ -45,7 +45,7 @@ func inOwnNetwork(t testing.TB, flags ...string) *exec.Cmd {
 	// A link-local address would appear a moment later, and Chromium would drop its requests for the change of network.
 	const script = `"$0" link set lo up && "$0" link add v0 type veth peer name v1 && "$0" addr add 127.0.0.1/32 dev v0 &&
 		"$0" link set v0 addrgenmode none && "$0" link set v1 addrgenmode none && "$0" link set v0 up && "$0" link set v1 up && exec "$@"`
-	args := append([]string{"--net", "sh", "-c", script, testkit.Program(t, "ip"), testkit.Must(os.Executable()), "-test.timeout=10m"}, flags...)
+	args := append([]string{"--net", "--mount", "sh", "-c", script, testkit.Program(t, "ip"), testkit.Must(os.Executable()), "-test.timeout=10m"}, flags...)
 	if os.Geteuid() != 0 {
 		args = append([]string{"--map-root-user"}, args...)
 	}

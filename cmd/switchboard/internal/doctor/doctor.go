@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"sync"
 	"time"
 
 	"switchboard/backend"
@@ -25,12 +24,16 @@ type Target struct {
 	Backends  backend.Config
 	Info      signaling.ServerInfo // as the backends are told it
 	PublicURL string               // empty to leave out the reverse proxy
+	// Outside says that the server is on another machine, so only the ways to it are tried.
+	Outside bool
 }
 
 // Examine runs the checks side by side, and returns their findings in a fixed order.
 func Examine(ctx context.Context, p Target) []finding.Finding {
 	checks := []func(context.Context) []finding.Finding{p.examineFile}
-	if p.Mistakes == nil {
+	if p.Mistakes == nil && p.Outside {
+		checks = append(checks, p.examineFromOutside)
+	} else if p.Mistakes == nil {
 		checks = append(checks, p.examineOwnCertificate, p.examineServer)
 		for _, b := range p.Backends.Backends {
 			checks = append(checks, func(ctx context.Context) []finding.Finding { return p.examineBackend(ctx, b) })
@@ -48,13 +51,11 @@ func Examine(ctx context.Context, p Target) []finding.Finding {
 		checks = append(checks, p.examineFiles, p.examineJanus)
 	}
 	checks = append(checks, p.examineProxy)
-	results := make([][]finding.Finding, len(checks))
-	var running sync.WaitGroup
-	for i, check := range checks {
-		running.Go(func() { results[i] = check(ctx) })
+	var steps []step
+	for _, check := range checks {
+		steps = append(steps, func() []finding.Finding { return check(ctx) })
 	}
-	running.Wait()
-	findings := slices.Concat(results...)
+	findings := sideBySide(steps)
 	return append(findings, p.examineChangedUsers(ctx, findings)...)
 }
 

@@ -21,11 +21,20 @@ const tooFewFiles, fewFiles = 4096, 16384
 func (p Target) examineServer(ctx context.Context) []finding.Finding {
 	report, state := p.fetchReport(ctx)
 	if report == nil {
-		return about("", state, FileLimit(status.FileLimit()))
+		findings := about("", state, FileLimit(status.FileLimit()))
+		for _, name := range p.Settings.ACME.Domains { // DNS can be checked before the first start.
+			_, found := lookUpName(ctx, name)
+			findings = append(findings, about(name, found)...)
+		}
+		return findings
+	}
+	var certificates []finding.Finding
+	for _, one := range report.Certificates {
+		certificates = append(certificates, examineCertificate(one)...)
 	}
 	return slices.Concat(
 		about("", state, FileLimit(report.FileLimit)), p.examineSettingsInForce(report),
-		p.examineRefusedURLs(report), examineRefusedSecrets(report), p.examineMedia(report.Media),
+		p.examineRefusedURLs(report), examineRefusedSecrets(report), certificates, p.examineMedia(report.Media), p.examineTURNState(report.TURN), p.examineWay(ctx, report),
 	)
 }
 

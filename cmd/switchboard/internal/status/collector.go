@@ -44,6 +44,7 @@ func (c collector) Collect(to chan<- prometheus.Metric) {
 	if c.SFU != nil {
 		c.collectSFU(metric)
 	}
+	c.collectEntrance(metric)
 	if c.Cluster != nil {
 		metric("switchboard_cluster_peers", "Other nodes that this one knows.")(len(c.Cluster.Link().Peers()))
 	}

@@ -9,7 +9,10 @@ import (
 	"time"
 
 	"switchboard/hub/media/sfu"
+	"switchboard/internal/certificates"
+	"switchboard/internal/gate"
 	"switchboard/internal/logs"
+	"switchboard/internal/turnserver"
 	"switchboard/ocs"
 )
 
@@ -21,15 +24,18 @@ const (
 
 // Report is what the page and the doctor read.
 type Report struct {
-	Version   string            `json:"version"`
-	Started   time.Time         `json:"started"`
-	Reloaded  time.Time         `json:"reloaded"`
-	Now       time.Time         `json:"now"`
-	FileLimit uint64            `json:"filelimit"`
-	Services  map[string]string `json:"services"` // what is wrong with each, or ""
-	Samples   []Sample          `json:"samples"`
-	Refusals  []logs.Entry      `json:"refusals"`
-	Media     *sfu.Status       `json:"media,omitzero"` // of the built-in media server
+	Version      string                `json:"version"`
+	Started      time.Time             `json:"started"`
+	Reloaded     time.Time             `json:"reloaded"`
+	Now          time.Time             `json:"now"`
+	FileLimit    uint64                `json:"filelimit"`
+	Services     map[string]string     `json:"services"` // what is wrong with each, or ""
+	Samples      []Sample              `json:"samples"`
+	Refusals     []logs.Entry          `json:"refusals"`
+	Media        *sfu.Status           `json:"media,omitzero"` // of the built-in media server
+	TURN         *turnserver.Status    `json:"turn,omitzero"`
+	Connections  gate.Status           `json:"connections"`
+	Certificates []certificates.Status `json:"certificates,omitempty"` // those from ACME
 	InForce
 }
 
@@ -118,6 +124,13 @@ func (s *Server) serveStatus(w http.ResponseWriter, r *http.Request) {
 	if s.SFU != nil {
 		report.Media = new(s.SFU.Status())
 	}
+	if s.TURN != nil {
+		report.TURN = new(s.TURN.Status())
+	}
+	if s.Certificates != nil {
+		report.Certificates = s.Certificates.Status()
+	}
+	report.Connections = s.Gate.Status()
 	s.history.mu.Lock()
 	report.Samples = slices.Clone(s.history.samples)
 	s.history.mu.Unlock()

@@ -24,11 +24,14 @@ import (
 	"switchboard/hub/media"
 	"switchboard/hub/media/janus"
 	"switchboard/hub/media/sfu"
+	"switchboard/internal/certificates"
 	"switchboard/internal/clientaddr"
 	"switchboard/internal/clock"
 	"switchboard/internal/database"
+	"switchboard/internal/gate"
 	"switchboard/internal/logs"
 	"switchboard/internal/metrics"
+	"switchboard/internal/turnserver"
 )
 
 //go:embed page
@@ -36,18 +39,21 @@ var pageFiles embed.FS
 
 // Parts are what is looked at. Those that a node lacks are nil.
 type Parts struct {
-	Hub      *hub.Hub
-	Comet    *comet.Server
-	Cluster  *cluster.Cluster
-	Bus      func() (cluster.BusStatus, bool)
-	Janus    *janus.Server
-	JanusURL string
-	SFU      *sfu.Server
-	Media    *media.Service
-	DB       *database.DB
-	Metrics  *metrics.Set
-	Recent   *logs.Recent
-	Log      *slog.Logger
+	Hub          *hub.Hub
+	Comet        *comet.Server
+	Cluster      *cluster.Cluster
+	Bus          func() (cluster.BusStatus, bool)
+	Janus        *janus.Server
+	JanusURL     string
+	SFU          *sfu.Server
+	Media        *media.Service
+	TURN         *turnserver.Server
+	Gate         *gate.Gate
+	Certificates *certificates.Keeper
+	DB           *database.DB
+	Metrics      *metrics.Set
+	Recent       *logs.Recent
+	Log          *slog.Logger
 }
 
 // Server serves the routes.

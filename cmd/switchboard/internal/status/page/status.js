@@ -4,7 +4,9 @@
 /** @typedef {Record<"streams" | "subscribers" | "limited" | "paused" | "megabits_in" | "megabits_out" | "lost" | "repaired", number>} MediaSample */
 /** @typedef {{candidates: string[], problem?: string, connected: number, unreached_in_a_row: number, ended: Record<string, number>}} Media */
 /** @typedef {{time: string, count: number, message: string, fields: Record<string, string>}} Refusal */
-/** @typedef {{version: string, started: string, services: Record<string, string>, samples: Sample[], refusals: Refusal[], media?: Media}} Report */
+/** @typedef {{domain: string, not_after?: string, problem?: string}} Certificate */
+/** @typedef {{allocations: number, problem?: string}} Turn */
+/** @typedef {{version: string, started: string, services: Record<string, string>, samples: Sample[], refusals: Refusal[], media?: Media, turn?: Turn, certificates?: Certificate[]}} Report */
 /** @typedef {[key: keyof Sample, unit: string]} Line */
 
 /** @type {Record<string, Line[]>} */
@@ -88,10 +90,15 @@ function mediaItem({ candidates, problem, connected, ended, unreached_in_a_row: 
 }
 
 /** @param {Report} report */
-function draw({ version, started, services, samples, refusals, media }) {
+function draw({ version, started, services, samples, refusals, media, turn, certificates = [] }) {
   part("about").textContent = `Version ${version}, running since ${new Date(started).toLocaleString()}`;
   part("services").replaceChildren(...Object.entries(services).map(([name, problem]) => h("li", { class: problem && "bad" }, `${name}: ${problem || "connected"}`)));
   if (media) part("services").append(mediaItem(media));
+  if (turn) part("services").append(h("li", { class: turn.problem ? "bad" : "" }, `TURN: ${turn.problem ?? `${turn.allocations} allocations`}`));
+  for (const { domain, not_after: end, problem } of certificates) {
+    const state = problem ?? (end ? `good until ${new Date(end).toLocaleDateString()}` : "being fetched");
+    part("services").append(h("li", { class: problem ? "bad" : "" }, `Certificate of ${domain}: ${state}`));
+  }
   part("plots").replaceChildren(...Object.entries({ ...plots, ...(media && mediaPlots) }).map(([title, lines]) => plot(title, lines, samples)));
   if (JSON.stringify(refusals) === shownRefusals) return; // so that their text can be selected
   shownRefusals = JSON.stringify(refusals);

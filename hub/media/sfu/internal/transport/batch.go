@@ -8,7 +8,7 @@ import (
 	"github.com/pion/stun/v4"
 
 	"switchboard/hub/media/sfu/internal/stats"
-	"switchboard/hub/media/sfu/internal/udp"
+	"switchboard/internal/udp"
 )
 
 // Batch gathers what one goroutine sends, for one system call, and is that goroutine's scratch space.
@@ -54,8 +54,8 @@ func (b *Batch) Scratch() []byte { return b.scratch[:0] }
 func (b *Batch) send(on *path, packet []byte) {
 	b.packetsOut++
 	b.bytesOut += len(packet)
-	if on.stream != nil {
-		on.stream.send(packet)
+	if on.link != nil {
+		on.link.Send(packet)
 	} else {
 		b.writer.Queue(packet, on.destination)
 	}

@@ -206,11 +206,11 @@ func (c *Conn) release() {
 // IsTCP reports whether media goes over TCP now.
 func (c *Conn) IsTCP() bool {
 	on := c.selected.Load()
-	return on != nil && on.stream != nil
+	return on != nil && on.link != nil && on.link.IsTCP()
 }
 
 // IsBacklogged reports whether a TCP client is so far behind that it should get no video, or has lost its connection.
 func (c *Conn) IsBacklogged() bool {
 	on := c.selected.Load()
-	return on == nil || (on.stream != nil && on.stream.backlog.Load() > maxVideoBacklog)
+	return on == nil || (on.link != nil && on.link.Backlog() > maxVideoBacklog)
 }

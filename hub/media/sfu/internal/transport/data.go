@@ -15,6 +15,7 @@ import (
 
 	"switchboard/hub/media/sfu/internal/stats"
 	"switchboard/internal/clock"
+	"switchboard/internal/logs"
 	"switchboard/internal/panics"
 )
 
@@ -55,7 +56,7 @@ func (c *Conn) serveData(secured *dtls.Conn) {
 	}
 	transport := &sctpTransport{Conn: secured, stats: c.port.Stats}
 	association, err := sctp.ClientContext(c.ctx,
-		sctp.WithNetConn(transport), sctp.WithLoggerFactory(silent{}), sctp.WithMaxMessageSize(MaxMessage),
+		sctp.WithNetConn(transport), sctp.WithLoggerFactory(logs.SilentPion{}), sctp.WithMaxMessageSize(MaxMessage),
 		sctp.WithMaxReceiveBufferSize(receiveWindow), sctp.WithMaxReassemblyQueueEntries(maxFragments))
 	if err == nil {
 		c.port.mu.RLock()
@@ -153,9 +154,9 @@ func (a *Association) serve() {
 			return
 		}
 		a.goRead(func() {
-			channel, err := datachannel.Server(stream, &datachannel.Config{LoggerFactory: silent{}})
+			channel, err := datachannel.Server(stream, &datachannel.Config{LoggerFactory: logs.SilentPion{}})
 			if err != nil { // Both ends were to know this channel without an opening message.
-				channel, err = datachannel.Client(stream, &datachannel.Config{LoggerFactory: silent{}, Negotiated: true})
+				channel, err = datachannel.Client(stream, &datachannel.Config{LoggerFactory: logs.SilentPion{}, Negotiated: true})
 			}
 			if err == nil {
 				a.read(channel)
@@ -200,7 +201,7 @@ func (a *Association) Open(label string) (*Channel, error) {
 	if a.isClient {
 		id = 0
 	}
-	channel, err := datachannel.Dial(a.sctp, id, &datachannel.Config{Label: label, LoggerFactory: silent{}})
+	channel, err := datachannel.Dial(a.sctp, id, &datachannel.Config{Label: label, LoggerFactory: logs.SilentPion{}})
 	if err != nil {
 		return nil, err
 	}

@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/x509"
 	"errors"
-	"io"
 	"net"
 	"os"
 	"sync"
@@ -13,12 +12,12 @@ import (
 	"time"
 
 	"github.com/pion/dtls/v3"
-	"github.com/pion/logging"
 	"github.com/pion/transport/v5/deadline"
 	"golang.org/x/time/rate"
 
 	"switchboard/hub/media/sfu/internal/stats"
 	"switchboard/internal/clock"
+	"switchboard/internal/logs"
 )
 
 const (
@@ -31,13 +30,6 @@ const (
 )
 
 var errWrongFingerprint = errors.New("the certificate is not the one in the SDP")
-
-// silent keeps pion's logs out of ours, since a client can cause them at will.
-type silent struct{}
-
-func (silent) NewLogger(scope string) logging.LeveledLogger {
-	return logging.NewDefaultLeveledLoggerForScope(scope, logging.LogLevelDisabled, io.Discard)
-}
 
 // serveDTLS returns when the connection is over.
 func (c *Conn) serveDTLS(remote Remote) stats.End {
@@ -79,7 +71,7 @@ func (c *Conn) newDTLS(remote Remote, verify func([][]byte, [][]*x509.Certificat
 	// ICE has proven the client's address, so no cookie needs to.
 	asServer := []dtls.ServerOption{dtls.WithClientAuth(dtls.RequireAnyClientCert), dtls.WithInsecureSkipVerifyHello(true)}
 	for _, option := range []dtls.Option{
-		dtls.WithCertificates(c.port.certificate), dtls.WithLoggerFactory(silent{}), dtls.WithFlightInterval(flightInterval),
+		dtls.WithCertificates(c.port.certificate), dtls.WithLoggerFactory(logs.SilentPion{}), dtls.WithFlightInterval(flightInterval),
 		dtls.WithInsecureSkipVerify(true), dtls.WithVerifyPeerCertificate(verify), // There is no authority, only the fingerprint.
 		dtls.WithSRTPProtectionProfiles(dtls.SRTP_AEAD_AES_128_GCM, dtls.SRTP_AEAD_AES_256_GCM, dtls.SRTP_AES128_CM_HMAC_SHA1_80),
 	} {

@@ -9,7 +9,8 @@ import (
 	"github.com/pion/stun/v4"
 
 	"switchboard/hub/media/sfu/internal/stats"
-	"switchboard/hub/media/sfu/internal/udp"
+	"switchboard/internal/turn"
+	"switchboard/internal/udp"
 )
 
 const (
@@ -22,10 +23,21 @@ const (
 
 type transactionID = [stun.TransactionIDSize]byte
 
-// route names a flow of datagrams or a TCP connection.
+// route names a flow of datagrams, a TCP connection, or a relay of the TURN server in this process.
 type route struct {
 	udp.Route
-	stream *stream
+	link link // nil for datagrams
+}
+
+type link interface {
+	Send(packet []byte)
+	IsTCP() bool
+	Backlog() int
+}
+
+func (r route) isRelayed() bool {
+	_, relayed := r.link.(turn.Link)
+	return relayed
 }
 
 // path is a route over which a client has sent a valid check.
@@ -68,6 +80,10 @@ func (p *Port) receiveSTUN(b *Batch, from route, packet []byte) {
 // receiveCheck keeps no state before the check has passed, and answers no wrong one.
 func (p *Port) receiveCheck(b *Batch, from route, m *stun.Message) {
 	username, _ := m.Get(stun.AttrUsername)
+	if string(username) == turn.ProbeUser {
+		p.answerProbe(b, from, m)
+		return
+	}
 	ours, _, _ := bytes.Cut(username, []byte(":"))
 	p.mu.RLock()
 	c := p.conns[string(ours)]
@@ -75,7 +91,7 @@ func (p *Port) receiveCheck(b *Batch, from route, m *stun.Message) {
 	if c == nil || c.integrity.Check(m) != nil {
 		p.Stats.Drop(stats.WrongCredentials)
 		return
-	} else if p.isBlocked(from.Remote.Addr()) {
+	} else if !from.isRelayed() && p.isBlocked(from.Remote.Addr()) {
 		p.Stats.Drop(stats.BlockedAddress)
 		return
 	}
@@ -98,6 +114,13 @@ func (p *Port) receiveCheck(b *Batch, from route, m *stun.Message) {
 		on.held = new(m.TransactionID)
 	} else {
 		respond(b, on, m.TransactionID)
+	}
+}
+
+// answerProbe shows the doctor that its packets arrive. The answer is shorter than the request.
+func (p *Port) answerProbe(b *Batch, from route, m *stun.Message) {
+	if b.reply.Build(stun.BindingSuccess, stun.NewTransactionIDSetter(m.TransactionID)) == nil {
+		b.sendCopy(&path{route: from, destination: p.sockets[0].Destination(from.Route)}, b.reply.Raw)
 	}
 }
 
@@ -138,8 +161,8 @@ func (p *Port) prove(on *path) {
 	}
 	p.paths[on.route] = on
 	delete(p.checks, on.check)
-	if on.stream != nil {
-		p.streams.prove(on.stream)
+	if s, ok := on.link.(*stream); ok {
+		p.streams.prove(s)
 	}
 }
 
@@ -150,8 +173,8 @@ func (p *Port) forget(on *path) {
 	delete(p.checks, on.check)
 	if p.paths[on.route] == on {
 		delete(p.paths, on.route)
-		if on.stream != nil {
-			on.stream.closeWhenSent()
+		if s, ok := on.link.(*stream); ok {
+			s.CloseWhenSent()
 		}
 	}
 }

@@ -16,9 +16,9 @@ import (
 	"sync/atomic"
 
 	"switchboard/hub/media/sfu/internal/stats"
-	"switchboard/hub/media/sfu/internal/udp"
 	"switchboard/internal/clock"
 	"switchboard/internal/panics"
+	"switchboard/internal/udp"
 )
 
 // MaxPacket is the most that a client may send at once. What is forwarded can grow by a header and a tag.
@@ -44,6 +44,7 @@ type Port struct {
 	feedback    *udp.Deferred
 	listener    net.Listener
 	batches     sync.Pool
+	buffers     udp.Buffers
 	admits      atomic.Pointer[func(netip.Addr) bool]
 	running     sync.WaitGroup
 
@@ -143,7 +144,7 @@ func (p *Port) Close() {
 
 func (p *Port) serveUDP(socket *udp.Socket) {
 	b := p.newBatch(socket)
-	socket.Serve(func(datagrams []udp.Datagram) {
+	socket.Serve(&p.buffers, func(datagrams []udp.Datagram) {
 		b.Now = p.Clock.Now()
 		p.receiveAll(b, datagrams)
 		b.flush()
@@ -154,6 +155,12 @@ func (p *Port) receiveAll(b *Batch, datagrams []udp.Datagram) {
 	for i := range datagrams {
 		p.receive(b, route{Route: datagrams[i].Route}, datagrams[i].Data)
 	}
+}
+
+func (p *Port) receiveOne(from route, packet []byte) {
+	b := p.Batch()
+	p.receive(b, from, packet)
+	p.Flush(b)
 }
 
 // receive tells the protocols apart by the first byte, as in RFC 7983.

@@ -9,8 +9,8 @@ import (
 	"github.com/pion/srtp/v3"
 
 	"switchboard/hub/media/sfu/internal/stats"
-	"switchboard/hub/media/sfu/internal/udp"
 	. "switchboard/internal/testkit"
+	"switchboard/internal/udp"
 )
 
 // The forwarder never repeats a number, so only a test from inside reaches this last guard.

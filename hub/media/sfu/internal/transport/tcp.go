@@ -7,20 +7,18 @@ import (
 	"net"
 	"net/netip"
 	"slices"
-	"sync"
-	"sync/atomic"
 	"time"
 
 	"switchboard/hub/media/sfu/internal/stats"
-	"switchboard/hub/media/sfu/internal/udp"
 	"switchboard/internal/clientaddr"
 	"switchboard/internal/clock"
+	"switchboard/internal/sendqueue"
+	"switchboard/internal/udp"
 )
 
 const (
 	// A TCP connection must bring a valid check this soon.
 	firstCheckTimeout = 10 * time.Second
-	writeTimeout      = 10 * time.Second
 	// So many connections may wait for their first check, in all and from one network. The oldest makes room.
 	maxPending, maxPendingOfNetwork = 1024, 256
 
@@ -31,16 +29,10 @@ const (
 
 // stream is an ICE-TCP connection. Each packet follows its length in two bytes, as in RFC 4571.
 type stream struct {
-	port    *Port
-	conn    *net.TCPConn
-	remote  netip.AddrPort
-	timer   clock.Timer
-	backlog atomic.Int64
-
-	mu             sync.Mutex
-	waiting, spare []byte
-	writing        bool
-	closing        bool
+	sendqueue.Queue
+	port   *Port
+	remote netip.AddrPort
+	timer  clock.Timer
 }
 
 // streamSet is guarded by Port.mu.
@@ -84,9 +76,9 @@ func (set *streamSet) prove(s *stream) {
 
 func (set *streamSet) closeAll() {
 	for s := range set.all {
-		_ = s.conn.SetReadDeadline(time.Unix(1, 0))
-		_ = s.conn.SetWriteDeadline(time.Now().Add(100 * time.Millisecond))
-		s.closeWhenSent()
+		_ = s.Conn.SetReadDeadline(time.Unix(1, 0))
+		_ = s.Conn.SetWriteDeadline(time.Now().Add(100 * time.Millisecond))
+		s.CloseWhenSent()
 	}
 }
 
@@ -100,16 +92,18 @@ func (p *Port) acceptStreams() {
 			continue
 		}
 		remote := conn.RemoteAddr().(*net.TCPAddr).AddrPort()
-		p.addStream(&stream{port: p, conn: conn.(*net.TCPConn), remote: netip.AddrPortFrom(remote.Addr().Unmap().WithZone(""), remote.Port())})
+		_ = conn.(*net.TCPConn).SetWriteBuffer(sendBuffer)
+		s := &stream{port: p, remote: netip.AddrPortFrom(remote.Addr().Unmap().WithZone(""), remote.Port())}
+		s.Conn, s.OnStall = conn, func() { p.Stats.Drop(stats.TCPLimit) }
+		p.addStream(s)
 	}
 }
 
 func (p *Port) addStream(s *stream) {
-	_ = s.conn.SetWriteBuffer(sendBuffer)
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.closed {
-		_ = s.conn.Close()
+		_ = s.Conn.Close()
 		return
 	}
 	s.timer = p.Clock.AfterFunc(firstCheckTimeout, func() { s.refuse(stats.TCPIdle) })
@@ -121,14 +115,14 @@ func (p *Port) addStream(s *stream) {
 
 func (s *stream) refuse(reason stats.Drop) {
 	s.port.Stats.Drop(reason)
-	_ = s.conn.Close()
+	_ = s.Conn.Close()
 }
 
 func (s *stream) serve() {
-	p, from := s.port, route{Route: udp.Route{Remote: s.remote}, stream: s}
+	p, from := s.port, route{Route: udp.Route{Remote: s.remote}, link: s}
 	s.read(from)
 	s.timer.Stop()
-	s.closeWhenSent()
+	s.CloseWhenSent()
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	delete(p.streams.all, s)
@@ -139,7 +133,7 @@ func (s *stream) serve() {
 }
 
 func (s *stream) read(from route) {
-	p, reader := s.port, bufio.NewReaderSize(s.conn, 4<<10)
+	p, reader := s.port, bufio.NewReaderSize(s.Conn, 4<<10)
 	for {
 		header, err := reader.Peek(2)
 		if err != nil {
@@ -154,78 +148,17 @@ func (s *stream) read(from route) {
 		if err != nil {
 			return
 		}
-		b := p.Batch()
-		p.receive(b, from, frame[2:size:size])
-		p.Flush(b)
+		p.receiveOne(from, frame[2:size:size])
 		_, _ = reader.Discard(size) // It has been buffered.
 	}
 }
 
-func (s *stream) send(packet []byte) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.closing {
-		return
-	} else if s.backlog.Load() > maxBacklog {
+// Send implements link.
+func (s *stream) Send(packet []byte) {
+	if !s.Queue.Send(maxBacklog, []byte{byte(len(packet) >> 8), byte(len(packet))}, packet) {
 		s.port.Stats.Drop(stats.TCPBacklog)
-		return
-	}
-	s.waiting = append(binary.BigEndian.AppendUint16(s.waiting, uint16(len(packet))), packet...)
-	s.backlog.Add(int64(2 + len(packet)))
-	if !s.writing {
-		s.writing = true
-		go s.write()
 	}
 }
 
-// write runs while something waits.
-func (s *stream) write() {
-	for frames := s.next(nil); frames != nil; frames = s.next(frames) {
-		for rest := frames; len(rest) > 0; {
-			_ = s.conn.SetWriteDeadline(time.Now().Add(writeTimeout))
-			n, err := s.conn.Write(rest)
-			rest = rest[n:]
-			if err == nil || (isTimeout(err) && n > 0 && !s.isClosing()) { // A slow client is not a stalled one.
-				continue
-			} else if isTimeout(err) {
-				s.port.Stats.Drop(stats.TCPLimit)
-			}
-			_ = s.conn.Close()
-			break
-		}
-	}
-}
-
-func (s *stream) isClosing() bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return s.closing
-}
-
-func (s *stream) next(written []byte) (frames []byte) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if written != nil {
-		s.backlog.Add(-int64(len(written)))
-		s.spare = written[:0]
-	}
-	if len(s.waiting) > 0 {
-		frames, s.waiting, s.spare = s.waiting, s.spare, nil
-		return frames
-	}
-	s.writing = false
-	if s.closing {
-		_ = s.conn.Close()
-	}
-	return nil
-}
-
-// closeWhenSent lets a close_notify go out first.
-func (s *stream) closeWhenSent() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.closing = true
-	if !s.writing {
-		_ = s.conn.Close()
-	}
-}
+// IsTCP implements link.
+func (*stream) IsTCP() bool { return true }

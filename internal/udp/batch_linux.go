@@ -27,7 +27,7 @@ type control struct {
 // name has room for a socket address of either family.
 type name [unix.SizeofSockaddrInet6]byte
 
-func (s *Socket) configure(raw syscall.RawConn, wildcard bool) error {
+func (s *Socket) share(raw syscall.RawConn, wildcard bool) error {
 	var err error
 	failure := raw.Control(func(fd uintptr) {
 		err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEPORT, 1)
@@ -86,11 +86,15 @@ func (r *reader) read(fd uintptr, ipv6 bool) ([]Datagram, syscall.Errno) {
 }
 
 // Serve passes on each batch that arrives, until the socket is closed.
-func (s *Socket) Serve(handle func([]Datagram)) {
-	r := newReader()
+func (s *Socket) Serve(buffers *Buffers, handle func([]Datagram)) {
 	// A batch that is not full has emptied the socket, so the wait begins without another call.
 	// After a full one, Read starts again, which is where it notices a close.
 	receive := func(fd uintptr) (again bool) {
+		r, ok := buffers.readers.Get().(*reader)
+		if !ok {
+			r = newReader()
+		}
+		defer buffers.readers.Put(r)
 		datagrams, errno := r.read(fd, s.ipv6)
 		if errno != 0 {
 			return errno != unix.EAGAIN
@@ -162,7 +166,7 @@ type messages struct {
 func (w *Writer) prepare() { w.writeTo = w.writeAll }
 
 func (w *Writer) set(i int, datagram []byte, to *Destination) {
-	w.vectors[i].Base = &datagram[0]
+	w.vectors[i].Base = unsafe.SliceData(datagram) //nolint:gosec // It may be empty.
 	w.vectors[i].SetLen(len(datagram))
 	header := &w.list[i].header
 	*header = unix.Msghdr{Name: &to.name[0], Namelen: uint32(len(to.name)), Iov: &w.vectors[i], Iovlen: 1}

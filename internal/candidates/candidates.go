@@ -1,5 +1,5 @@
-// Package candidates finds the addresses at which clients can reach the media port.
-// A lite server must name them in its SDP, since it cannot learn them during ICE.
+// Package candidates finds the addresses at which clients can reach a port of this machine.
+// A lite media server must name them in its SDP, and a TURN server in its replies.
 package candidates
 
 import (
@@ -30,7 +30,9 @@ type Finder struct {
 	Listen            netip.AddrPort
 	Public, HostNames []string
 	STUNServer        string
-	Log               *slog.Logger
+	// The log names the server that has the port, and the section with its publicaddress.
+	Owner, Section string
+	Log            *slog.Logger
 
 	found map[string][]netip.Addr // A look-up that fails keeps its last result. Only Refresh uses it.
 
@@ -91,13 +93,13 @@ func (f *Finder) Refresh(ctx context.Context) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	if problem != "" && f.problem == "" {
-		f.Log.Warn("the media server cannot find its public address", "problem", problem,
-			"cure", "correct that name or server, or set [mcu] publicaddress to the address at which clients reach this machine")
+		f.Log.Warn(f.Owner+" cannot find its public address", "problem", problem,
+			"cure", "correct that name or server, or set ["+f.Section+"] publicaddress to the address at which clients reach this machine")
 	}
 	if f.addresses == nil {
-		f.Log.Info("the media server is listening", "address", f.Listen.String(), "candidates", fmt.Sprint(unique))
+		f.Log.Info(f.Owner+" is listening", "address", f.Listen.String(), "candidates", fmt.Sprint(unique))
 	} else if !slices.Equal(unique, f.addresses) {
-		f.Log.Info("the media server's addresses have changed", "candidates", fmt.Sprint(unique))
+		f.Log.Info(f.Owner+"'s addresses have changed", "candidates", fmt.Sprint(unique))
 	}
 	f.addresses, f.problem = unique, problem
 }

@@ -6,6 +6,7 @@ import (
 	"context"
 	"net"
 	"net/netip"
+	"sync"
 	"syscall"
 )
 
@@ -41,7 +42,7 @@ type Socket struct {
 func Listen(ctx context.Context, network string, address netip.AddrPort, count int) ([]*Socket, error) {
 	var sockets []*Socket
 	for range min(count, maxSockets) {
-		s, err := listen(ctx, network, address)
+		s, err := listenShared(ctx, network, address)
 		if err != nil {
 			for _, s := range sockets {
 				s.Close()
@@ -53,21 +54,38 @@ func Listen(ctx context.Context, network string, address netip.AddrPort, count i
 	return sockets, nil
 }
 
-func listen(ctx context.Context, network string, address netip.AddrPort) (*Socket, error) {
+func listenShared(ctx context.Context, network string, address netip.AddrPort) (*Socket, error) {
+	s, err := listen(ctx, network, address, func(s *Socket, raw syscall.RawConn) error { return s.share(raw, address.Addr().IsUnspecified()) })
+	if err == nil {
+		_, _ = s.conn.SetReadBuffer(BufferSize), s.conn.SetWriteBuffer(BufferSize) // ReadBuffer shows what was granted.
+	}
+	return s, err
+}
+
+// ListenAlone opens a socket that has its port to itself, and that cannot broadcast.
+func ListenAlone(ctx context.Context, network string, address netip.AddrPort) (*Socket, error) {
+	return listen(ctx, network, address, func(_ *Socket, raw syscall.RawConn) error {
+		return raw.Control(func(fd uintptr) { _ = syscall.SetsockoptInt(int(fd), syscall.SOL_SOCKET, syscall.SO_BROADCAST, 0) })
+	})
+}
+
+func listen(ctx context.Context, network string, address netip.AddrPort, configure func(*Socket, syscall.RawConn) error) (*Socket, error) {
 	s := new(Socket)
 	config := net.ListenConfig{Control: func(family, _ string, raw syscall.RawConn) error {
 		s.ipv6 = family == "udp6"
-		return s.configure(raw, address.Addr().IsUnspecified())
+		return configure(s, raw)
 	}}
 	conn, err := config.ListenPacket(ctx, network, address.String())
 	if err != nil {
 		return nil, err
 	}
 	s.conn = conn.(*net.UDPConn)
-	_, _ = s.conn.SetReadBuffer(BufferSize), s.conn.SetWriteBuffer(BufferSize) // ReadBuffer shows what was granted.
-	s.raw, _ = s.conn.SyscallConn()                                            // It fails only for a nil connection.
+	s.raw, _ = s.conn.SyscallConn() // It fails only for a nil connection.
 	return s, nil
 }
+
+// Buffers are shared by sockets, which borrow one only while they have something to read. The zero value is ready.
+type Buffers struct{ readers sync.Pool }
 
 // Close ends Serve.
 func (s *Socket) Close() { _ = s.conn.Close() }
@@ -87,6 +105,14 @@ func (s *Socket) NewWriter() *Writer {
 	w := &Writer{socket: s, arena: make([]byte, 32*MaxSize)}
 	w.prepare()
 	return w
+}
+
+// Use makes the next datagrams leave by another socket.
+func (w *Writer) Use(s *Socket) {
+	if s != w.socket {
+		w.send()
+		w.socket = s
+	}
 }
 
 // Buffer returns empty room for the next datagram.

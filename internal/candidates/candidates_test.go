@@ -8,7 +8,7 @@ import (
 
 	"github.com/pion/stun/v4"
 
-	"switchboard/hub/media/sfu/internal/candidates"
+	"switchboard/internal/candidates"
 	. "switchboard/internal/testkit"
 	"switchboard/internal/testkit/services"
 )

@@ -6,9 +6,9 @@ import (
 	"sync"
 	"testing"
 
-	"switchboard/hub/media/sfu/internal/udp"
 	. "switchboard/internal/testkit"
 	"switchboard/internal/testkit/services"
+	"switchboard/internal/udp"
 )
 
 func TestFlowsAreSpreadAndMarkedDatagramsWaitForAPoll(t *testing.T) {
@@ -23,7 +23,7 @@ func TestFlowsAreSpreadAndMarkedDatagramsWaitForAPoll(t *testing.T) {
 	got := map[netip.AddrPort][]int{}
 	for i, socket := range sockets {
 		defer socket.Close()
-		go socket.Serve(func(datagrams []udp.Datagram) {
+		go socket.Serve(new(udp.Buffers), func(datagrams []udp.Datagram) {
 			mu.Lock()
 			defer mu.Unlock()
 			for _, d := range datagrams {

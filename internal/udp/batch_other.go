@@ -13,13 +13,13 @@ import (
 // Only Linux spreads flows over sockets and takes batches. Elsewhere the kernel also chooses the source address.
 const maxSockets = 1
 
-func (*Socket) configure(syscall.RawConn, bool) error { return nil }
+func (*Socket) share(syscall.RawConn, bool) error { return nil }
 
 // ReadBuffer returns the size that was asked for.
 func (*Socket) ReadBuffer() int { return BufferSize }
 
 // Serve passes on each datagram that arrives, until the socket is closed.
-func (s *Socket) Serve(handle func([]Datagram)) {
+func (s *Socket) Serve(_ *Buffers, handle func([]Datagram)) {
 	buffer, batch := make([]byte, MaxSize), make([]Datagram, 1)
 	for {
 		n, from, err := s.conn.ReadFromUDPAddrPort(buffer)

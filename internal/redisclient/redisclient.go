@@ -1,20 +1,25 @@
-package cluster
+// Package redisclient connects to one Redis, to Sentinels or to a Redis Cluster.
+package redisclient
 
 import (
 	"cmp"
 	"crypto/tls"
 	"errors"
 	"net/url"
-	"time"
 
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/maintnotifications"
 )
 
-const redisTimeout = 2 * time.Second
+// Config is the [redis] section.
+type Config struct {
+	URL     string
+	Cluster bool
+	TLS     *tls.Config
+}
 
-// newRedisClient leaves retrying to its callers, which know what has changed meanwhile.
-func newRedisClient(config Redis) (redis.UniversalClient, error) {
+// New leaves retrying to its callers, which know what has changed meanwhile.
+func New(config Config) (redis.UniversalClient, error) {
 	address, err := url.Parse(config.URL)
 	if err != nil {
 		return nil, errors.New("it cannot be parsed; percent-encode any special characters in the password")

@@ -25,7 +25,7 @@ type Deferred struct {
 // Defer diverts the datagrams whose first two bytes have a value under a mask. If the kernel cannot do that, they stay where they are.
 func Defer(ctx context.Context, network string, address netip.AddrPort, sockets []*Socket, mask, value uint16) *Deferred {
 	d := &Deferred{fd: -1, reader: newReader()}
-	extra, err := listen(ctx, network, address)
+	extra, err := listenShared(ctx, network, address)
 	if err != nil {
 		return d
 	}

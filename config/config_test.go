@@ -272,7 +272,8 @@ func TestCertificateFiles(t *testing.T) {
 func TestSampleIsValidWithEveryKeyTurnedOn(t *testing.T) {
 	sample := string(Must(os.ReadFile("../scripts/deploy/server.conf")))
 	sample = regexp.MustCompile(`(?m)^#(\w+ =)`).ReplaceAllString(sample, "$1")
-	c := load(t, sample, "SWITCHBOARD_CLOUD_SECRET=s", "SWITCHBOARD_HTTPS_LISTEN=", "SWITCHBOARD_APP_CAFILE=")
+	c := load(t, sample, "SWITCHBOARD_CLOUD_SECRET=s", "SWITCHBOARD_HTTPS_CERTIFICATE=", "SWITCHBOARD_HTTPS_KEY=", "SWITCHBOARD_APP_CAFILE=",
+		"SWITCHBOARD_ACME_SECRET=9f8e7d6c5b", "SWITCHBOARD_TURN_SECRET=1a2b3c4d5e", "SWITCHBOARD_TURN_RELAY=public")
 	if len(c.Warnings) > 0 || len(c.Backends.List) != 1 {
 		t.Errorf("warnings %v, backends %v", c.Warnings, c.Backends.List)
 	}

@@ -86,6 +86,8 @@ func (v value) warnOfSample(subject string) {
 		cure += "as Janus's api_secret"
 	case name{"mcu", "adminkey"}:
 		cure += "as the admin_key of Janus's videoroom"
+	case name{"acme", "secret"}:
+		cure += "on the other nodes"
 	case name{"builtin", "secret"}:
 		cure += "in the signaling server"
 	case name{v.section, "secret"}:

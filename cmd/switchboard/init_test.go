@@ -181,3 +181,27 @@ func TestCommonSetUpsStartUnchanged(t *testing.T) {
 		HasText(t, get(address, "/turn/credentials?"+query), fmt.Sprint(status, " "))
 	}
 }
+
+func TestInitWithADomainWritesAFileWithoutASlip(t *testing.T) {
+	t.Parallel()
+	for _, args := range [][]string{{"-domain", " HTTPS://Chat.Example.org/ "}, {"-domain", "chat.example.org.", "-nextcloud", "cloud.example.org", "-email", "me@example.org"}} {
+		p := launch(t, "", append([]string{"init"}, args...)...)
+		p.expectExit(0, "chat.example.org.  A ")
+		check := launch(t, string(Must(os.ReadFile(filepath.Join(p.Dir, "server.conf")))), "-check")
+		check.expectExit(0, "http: :80, redirects", "https: :443, certificate for chat.example.org", "from Let's Encrypt", "built-in media server",
+			"turns:chat.example.org:443", "trusted proxies: 127.0.0.1/32 ::1/128\n")
+		if said := check.Log.String(); strings.Contains(said, "server.conf:") || strings.Contains(said, "built-in backend") == strings.Contains(said, "backend cloud") {
+			t.Error(said)
+		}
+	}
+	for want, args := range map[string][]string{
+		"full host name": {"-domain", "203.0.113.7"}, "without a port": {"-domain", "a.example\n[http]"}, "another name than Nextcloud's": {"-domain", "a.example", "-nextcloud", "a.example/cloud"},
+		"one email address": {"-domain", "a.example", "-email", "me"}, "ACME directory": {"-domain", "a.example", "-acme", "https://ca.example/\n[http]"},
+		"need -domain": {"-nextcloud", "a.example", "-email", "me@a.example"}, "leave out one": {"-domain", "a.example", "-listen", ":8080"},
+	} {
+		p := launch(t, "", append([]string{"init"}, args...)...)
+		if p.expectExit(1, want); len(Must(os.ReadDir(p.Dir))) > 0 {
+			t.Errorf("%q has left a file", args)
+		}
+	}
+}

@@ -86,8 +86,9 @@ func (w *internet) browserAtHome() *pageSite {
 	home.Run(fmt.Sprintf("mkdir -p %s; certutil -d sql:%[1]s -N --empty-password; certutil -d sql:%[1]s -A -t C,, -n pebble -i %s", store, w.pebble.Root))
 	script := File(w.t, "browser", fmt.Sprintf("#!/bin/sh\nHOME=%s exec %s \"$@\"\n", profile, strings.Join(home.Enter(exec.Command(Program(w.t, "chromium"))).Args, " ")))
 	Must(0, os.Chmod(script, 0o700))
+	// WebRTC adds a dot to the name, which /etc/hosts then does not have.
 	return &pageSite{t: w.t, url: "https://" + publicName, address: "127.0.0.1:80", browser: chromium.Start(w.t, append(slices.Clone(chromium.FakeDevices),
-		chromedp.ExecPath(script), chromedp.Flag("host-resolver-rules", false), chromedp.Flag("no-proxy-server", true),
+		chromedp.ExecPath(script), chromedp.Flag("host-resolver-rules", "MAP "+publicName+"* "+publicAddress), chromedp.Flag("no-proxy-server", true),
 		chromedp.Flag("allow-loopback-in-peer-connection", false), chromedp.Flag("use-fake-device-for-media-stream", "fps=5"))...)}
 }
 

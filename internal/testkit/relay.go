@@ -29,7 +29,12 @@ type path struct {
 // NewRelay forwards connections to a target, a host:port or an http URL. With
 // several it is a balancer, and takes the next one that accepts.
 func NewRelay(t testing.TB, targets ...string) *Relay {
-	listener := Must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))
+	return NewRelayAt(t, "127.0.0.1:0", targets...)
+}
+
+// NewRelayAt is NewRelay at an address of the test's choice.
+func NewRelayAt(t testing.TB, address string, targets ...string) *Relay {
+	listener := Must(new(net.ListenConfig).Listen(t.Context(), "tcp", address))
 	r := &Relay{Addr: listener.Addr().String(), URL: "http://" + listener.Addr().String(), paths: map[*path]struct{}{}, targets: targets, current: -1}
 	t.Cleanup(func() {
 		_ = listener.Close()

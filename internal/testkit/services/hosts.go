@@ -66,9 +66,11 @@ func (h *Host) Filter(chains string) {
 	h.Run("nft -f - <<'END'\nflush ruleset\ntable ip test {\n" + chains + "\n}\nEND")
 }
 
-// Names replaces /etc/hosts for all hosts of the test, and for nobody else.
+// Names replaces /etc/hosts for all hosts of the test, and for nobody else. Other names fail at once.
 func Names(t testing.TB, lines string) {
 	t.Helper()
-	ThisHost(t).Run("mount --bind " + testkit.File(t, "hosts", "127.0.0.1 localhost\n"+lines+"\n") + " /etc/hosts")
-	t.Cleanup(func() { _ = exec.Command("umount", "/etc/hosts").Run() }) // Or the file could not be removed.
+	for file, content := range map[string]string{"/etc/hosts": "127.0.0.1 localhost\n" + lines + "\n", "/etc/resolv.conf": "nameserver 127.0.0.1\n"} {
+		ThisHost(t).Run("mount --bind " + testkit.File(t, "names", content) + " " + file)
+		t.Cleanup(func() { _ = exec.Command("umount", file).Run() }) //nolint:gosec // Without this, the file could not be removed.
+	}
 }

@@ -88,6 +88,7 @@ func startRelay(b *testing.B, server string) (p *Process) {
 		p = launch(b, settingsFor(NewCloud(b, nil))+"[turn]\ntype = builtin\nallowedpeers = 10.0.0.1\nsecret = "+turnSecret).Process
 	}
 	AwaitListener(b, "10.0.0.1:3478")
+	time.Sleep(time.Second) // coturn opens UDP later.
 	return p
 }
 

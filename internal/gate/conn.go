@@ -85,7 +85,13 @@ func (c *Conn) set(what int32, waiting bool) {
 	}
 }
 
-func (c *Conn) weight() int { return c.baseWeight + weightOfByte*c.headBytes }
+func (c *Conn) weight() int {
+	weight := c.baseWeight + weightOfByte*c.headBytes
+	if c.waitsFor.Load()&forReader != 0 {
+		weight += responseWeight
+	}
+	return weight
+}
 
 func (c *Conn) mark(what int32, waiting bool) { c.gate.change(func() { c.set(what, waiting) }) }
 

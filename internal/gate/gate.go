@@ -19,9 +19,10 @@ const DefaultConnections = 100_000
 
 const defaultPerAddress, defaultWaitingBytes = 2000, 192 << 20
 
-// What a connection is taken to cost: its goroutine and buffers, and so much for each byte of a handshake or header.
+// What a connection is taken to cost: its goroutine and buffers, those of a response under way, and so much for each byte of a handshake or header.
 const (
 	plainWeight, secureWeight = 24 << 10, 64 << 10
+	responseWeight            = 64 << 10
 	weightOfByte              = 4
 )
 

@@ -1,6 +1,7 @@
 package services
 
 import (
+	"flag"
 	"os"
 	"os/exec"
 	"regexp"
@@ -32,7 +33,9 @@ func OwnNetworkForBenchmark(b *testing.B) bool {
 	if os.Getenv(inNamespace) != "" {
 		return true
 	}
-	cmd := inOwnNetwork(b, "-test.run=^$", "-test.bench=^"+regexp.QuoteMeta(b.Name())+"$", "-test.benchtime=1x")
+	_, parts, _ := strings.Cut(flag.Lookup("test.bench").Value.String(), "/")
+	parts = strings.TrimSuffix("/"+parts, "/") // They choose among its sub-benchmarks.
+	cmd := inOwnNetwork(b, "-test.run=^$", "-test.bench=^"+regexp.QuoteMeta(b.Name())+"$"+parts, "-test.benchtime=1x")
 	cmd.Stdout, cmd.Stderr = os.Stdout, os.Stderr
 	if err := cmd.Run(); err != nil {
 		b.Fatal(err)

@@ -130,7 +130,7 @@ func (c *Config) read(s *settings) {
 	c.AllowPrivate = s.get("app", "allowprivate").boolean()
 	c.ChangedUsers = s.get("app", "changedusers").boolean()
 	c.RootCAs = readRootCAs(s.get("app", "cafile"))
-	c.TrustedProxies = readTrustedProxies(s.get("app", "trustedproxies"))
+	c.TrustedProxies = readTrustedProxies(s.get("app", "trustedproxies"), len(c.ACME.Domains) > 0)
 	c.StatusNetworks = s.get("stats", "allowed_ips").networks()
 	c.InternalSecret = s.get("clients", "internalsecret").secret()
 	c.Builtin = readBuiltin(s)
@@ -156,14 +156,17 @@ func (c *Config) read(s *settings) {
 	warnOfUnknown(s)
 }
 
-func readTrustedProxies(v value) []netip.Prefix {
+// readTrustedProxies trusts no private range by default if no proxy is in front, since a NAT can make strangers come from one.
+func readTrustedProxies(v value, withACME bool) []netip.Prefix {
 	proxies := v.networks()
 	if slices.ContainsFunc(proxies, func(network netip.Prefix) bool { return network.Bits() == 0 }) {
 		v.warn("trusts every address, so a client can pass for any other", "list only your proxies, or remove the key to trust the private ranges")
 	}
 	if len(proxies) == 0 {
 		for _, network := range []string{"127.0.0.0/8", "::1/128", "10.0.0.0/8", "172.16.0.0/12", "192.168.0.0/16"} {
-			proxies = append(proxies, netip.MustParsePrefix(network))
+			if prefix := netip.MustParsePrefix(network); !withACME || prefix.Addr().IsLoopback() {
+				proxies = append(proxies, prefix)
+			}
 		}
 	}
 	return proxies

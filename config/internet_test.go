@@ -44,6 +44,12 @@ func TestDomainGivesTheRestItsDefaults(t *testing.T) {
 	}
 }
 
+func TestServerWithoutAProxyTrustsNoPrivateRange(t *testing.T) {
+	for lines, want := range map[string]string{"": "[127.0.0.0/8 ::1/128]", "[app]\ntrustedproxies = 10.0.0.7": "[10.0.0.7/32]", "[acme]\ndomains =": "::1/128 10.0.0.0/8"} {
+		HasText(t, fmt.Sprint(Must(loadAlone(t, lines)).TrustedProxies), want)
+	}
+}
+
 func TestInternetKeysAsPeopleTypeThem(t *testing.T) {
 	got, err := loadAlone(t, `relay = Public
 relayports = 50000 – 50100

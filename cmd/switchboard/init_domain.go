@@ -48,7 +48,6 @@ func (d *domainSetUp) changes() []string {
 	pairs := []string{
 		"listen = 127.0.0.1:8080", "listen = :80", "#listen = :443", "listen = :443",
 		"#domains = chat.example.org", "domains = " + d.domain, "among them.\n#secret =", "among them.\nsecret = " + randomHex(32),
-		"#trustedproxies = 127.0.0.0/8, ::1, 10.0.0.0/8, 172.16.0.0/12, 192.168.0.0/16", "trustedproxies = 127.0.0.1, ::1",
 		"#type = builtin", "type = builtin", "in Talk's settings.\n#secret =", "in Talk's settings.\nsecret = " + d.turnSecret,
 	}
 	if d.email != "" {

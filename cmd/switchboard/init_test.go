@@ -189,7 +189,7 @@ func TestInitWithADomainWritesAFileWithoutASlip(t *testing.T) {
 		p.expectExit(0, "chat.example.org.  A ")
 		check := launch(t, string(Must(os.ReadFile(filepath.Join(p.Dir, "server.conf")))), "-check")
 		check.expectExit(0, "http: :80, redirects", "https: :443, certificate for chat.example.org", "from Let's Encrypt", "built-in media server",
-			"turns:chat.example.org:443", "trusted proxies: 127.0.0.1/32 ::1/128\n")
+			"turns:chat.example.org:443", "trusted proxies: 127.0.0.0/8 ::1/128\n")
 		if said := check.Log.String(); strings.Contains(said, "server.conf:") || strings.Contains(said, "built-in backend") == strings.Contains(said, "backend cloud") {
 			t.Error(said)
 		}

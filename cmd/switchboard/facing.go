@@ -22,7 +22,7 @@ func (n *node) facing(l listener, next http.Handler) http.Handler {
 		case !l.secure && n.certificates != nil && strings.HasPrefix(r.URL.Path, certificates.ChallengePath):
 			n.certificates.ServeChallenge(w, r)
 		case l.section.Redirect && !n.mayStayPlain(r):
-			http.Redirect(w, r, n.secureURL(r), http.StatusPermanentRedirect)
+			http.Redirect(w, r, n.secureURL(r), http.StatusPermanentRedirect) //nolint:gosec // The target is this server, or the host that the client has asked.
 		default:
 			next.ServeHTTP(w, r)
 		}
@@ -47,7 +47,7 @@ func (n *node) mayStayPlain(r *http.Request) bool {
 		(r.Header.Get("X-Forwarded-Proto") == "https" && clientaddr.IsFromProxy(r, *n.proxies.Load()))
 }
 
-// secureURL keeps the request's host only if the certificate has it.
+// secureURL replaces a host that the certificate does not have, if the settings name the server.
 func (n *node) secureURL(r *http.Request) string {
 	host := (&url.URL{Host: r.Host}).Hostname()
 	var ours bool

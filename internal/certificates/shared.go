@@ -71,7 +71,7 @@ func (s *Shared) get(ctx context.Context, name string) (data []byte) {
 
 func (s *Shared) put(ctx context.Context, name string, data []byte, lifetime time.Duration) {
 	s.do(ctx, name, func(ctx context.Context, key string) error {
-		return s.client.Set(ctx, key, s.sealer.Seal(nil, nil, data, []byte(name)), max(lifetime, time.Second)).Err()
+		return s.client.Set(ctx, key, s.sealer.Seal(nil, nil, data, []byte(name)), max(lifetime, time.Second)).Err() //nolint:gosec // The sealer makes the nonce.
 	})
 }
 

@@ -74,7 +74,8 @@ func (c *Conn) Release() {
 func (c *Conn) set(what int32, waiting bool) {
 	if !c.isHeld {
 		return
-	} else if waiting {
+	}
+	if waiting {
 		c.waitsFor.Or(what)
 	} else {
 		c.waitsFor.And(^what)

@@ -70,7 +70,7 @@ type body struct {
 func (b *body) Read(p []byte) (int, error) {
 	n, err := b.ReadCloser.Read(p)
 	if b.conn.waitsFor.Load()&forBody != 0 {
-		b.conn.mark(forBody, err != io.EOF) //nolint:errorlint // A reader returns it bare.
+		b.conn.mark(forBody, err != io.EOF)
 	}
 	return n, err
 }

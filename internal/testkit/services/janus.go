@@ -73,7 +73,7 @@ func (j *JanusServer) admin(request testkit.Object) (answer any) {
 	testkit.Eventually(j.t, "an answer of Janus's admin API", func() bool {
 		var err error
 		if j.adminSocket == nil {
-			j.adminSocket, _, err = (&websocket.Dialer{Subprotocols: []string{"janus-admin-protocol"}}).Dial(j.adminURL, nil)
+			j.adminSocket, _, err = (&websocket.Dialer{Subprotocols: []string{"janus-admin-protocol"}}).Dial(j.adminURL, nil) //nolint:bodyclose // gorilla has closed it.
 		}
 		if err == nil {
 			err = errors.Join(j.adminSocket.WriteMessage(websocket.TextMessage, []byte(testkit.JSON(request))), j.adminSocket.ReadJSON(&answer))

@@ -115,7 +115,7 @@ func newCluster(config Config, id string, b bus, s store) *Cluster {
 	config = config.withDefaults()
 	n := &node{
 		config: config, id: id, log: config.Log, clock: config.Clock, silence: config.Lease / 5, started: config.Clock.Now(),
-		bus: b, store: s, peers: map[string]*peer{}, forgotten: map[string]bool{},
+		bus: b, store: s, peers: map[string]*peer{}, forgotten: map[string]bool{}, history: newStream(config.BufferBytes),
 	}
 	n.ctx, n.cancel = context.WithCancel(context.Background())
 	n.health.committed, n.lastSeq = n.started, 1

@@ -3,7 +3,6 @@ package cluster
 import (
 	"context"
 	"maps"
-	"math/rand/v2"
 	"slices"
 	"time"
 
@@ -48,7 +47,7 @@ func (n *node) peerFor(id string) *peer {
 	if p := n.peers[id]; p != nil {
 		return p
 	}
-	p := &peer{id: id, packetDue: true, out: stream{id: rand.Uint64() | 1, limit: uint64(n.config.BufferBytes)}} //nolint:gosec // It is no secret.
+	p := &peer{id: id, packetDue: true, out: newStream(n.config.BufferBytes)}
 	// The node may have had clients since the leases were last read, and they may have missed these.
 	for _, entry := range n.history.entries[n.history.search(n.lastSeq, n.health.committed.Add(-staleAfter)):] {
 		if entry.routed {

@@ -2,6 +2,7 @@ package cluster
 
 import (
 	"maps"
+	"math/rand/v2"
 	"time"
 
 	"switchboard/internal/mesh"
@@ -31,6 +32,10 @@ type stream struct {
 
 	dropped  map[mesh.Topic]drop // for lack of room
 	lastDrop drop
+}
+
+func newStream(limit int) stream {
+	return stream{id: rand.Uint64() | 1, limit: uint64(limit)} //nolint:gosec // It is no secret.
 }
 
 type streamEntry struct {

@@ -63,6 +63,9 @@ func (r *replicator) answerClaim(origin string, c *record.Claim) {
 	} else if cursor, exact := c.Cursors[r.self]; exact {
 		position = record.Position{After: cursor, Former: []string{c.From}}
 	}
+	if c.Forced {
+		r.tellLoser(origin, c)
+	}
 	var topics []mesh.Topic
 	for _, rec := range c.Records {
 		if s := r.find(rec); s != nil && s.isOutdatedBy(rec) {
@@ -80,6 +83,27 @@ func (r *replicator) answerClaim(origin string, c *record.Claim) {
 	answer := r.replayOwn(topics, &position)
 	answer.ClaimID = c.ID
 	r.streams.Send([]string{origin}, nil, answer.Encode(r.hub.timestamps.Next()))
+}
+
+// tellLoser comes before this node's later messages. If the old node heard of the claim only after
+// those, it would pass on the ones for a room, while the ones for the session had gone elsewhere.
+func (r *replicator) tellLoser(taker string, c *record.Claim) {
+	taken := record.Taken{Node: taker, Epochs: map[string]uint64{}}
+	for _, rec := range c.Records {
+		taken.Epochs[rec.ID] = rec.Epoch
+	}
+	if c.From != r.self && c.From != taker {
+		r.send(c.From, record.OpTaken, &taken)
+	}
+}
+
+// applyTaken takes r.moves.
+func (r *replicator) applyTaken(body []byte) {
+	if taken := decode[record.Taken](r, body); taken != nil {
+		for id, epoch := range taken.Epochs {
+			r.Taken(id, taken.Node, epoch)
+		}
+	}
 }
 
 // noteForcedClaim makes up for what the claimer has not heard of a session.

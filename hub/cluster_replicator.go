@@ -163,6 +163,8 @@ func (r *replicator) Apply(origin string, entry mesh.Entry) {
 		handle(r, origin, body, r.acceptHandover)
 	case record.OpClaim:
 		r.applyClaim(origin, at, body)
+	case record.OpTaken:
+		r.applyTaken(body)
 	case record.OpCatchUp:
 		r.acceptCatchUp(origin, entry.Seq, record.DecodeCatchUp(body))
 	case record.OpMedia:

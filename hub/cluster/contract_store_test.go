@@ -233,3 +233,13 @@ func (c *storeComparison) compareKeys(what string) {
 	}
 	expectEqual(c.t, what+": keys", got, want)
 }
+
+// Redis lets a script go on writing once it has made a write that frees memory.
+func TestFullRedisRefusesEveryCommitThatKeepsALease(t *testing.T) {
+	s, state := openRedisStore(t, services.Redis(t, "maxmemory 1").Addr, "a"), map[string][]byte{"s1": []byte("one")}
+	for _, action := range []leaseAction{renewLease, releaseLease} {
+		_, err := s.commit(t.Context(), &commit{expected: expectation{lease: noLease}, lease: action, replace: true, values: state})
+		testkit.HasText(t, fmt.Sprint(err), "OOM")
+	}
+	testkit.Must(s.commit(t.Context(), &commit{expected: expectation{lease: noLease}, lease: dropLease, replace: true}))
+}

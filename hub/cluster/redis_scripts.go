@@ -49,6 +49,8 @@ end
 if conflict then return {now, allLeases(), redis.call('HGETALL', owners)} end
 
 local action, replace = take(), take() == '1'
+-- A full Redis refuses only a script's first write, and never a deletion. This one changes nothing.
+if action ~= '0' then redis.call('ZADD', leases, 'XX', 0, '') end
 if replace then redis.call('DEL', stateOf(self)) end
 for _ = 1, tonumber(take()) do
   local field, value = take(), take()

@@ -187,3 +187,29 @@ func TestEvictedStateIsWrittenAgain(t *testing.T) {
 		s.talk(time.Second, alice, bob)
 	})
 }
+
+func TestNodeThatReturnsHearsOfATakeoverBeforeLaterMessages(t *testing.T) {
+	playScenario(t, func(s *simulation) {
+		backend, n1, n2, n3 := s.threeNodes()
+		alice := s.addMember(backend, "alice", n1)
+		senders := map[*simNode]*simClient{n2: s.addMember(backend, "bob", n2), n3: s.addMember(backend, "carol", n3)}
+		healRedis, healNATS := s.impair("redis-cut", n1.name, n1.redis, linkState{cut: 1}), s.cutNATS(n1)
+		time.Sleep(16 * time.Second)
+		taker, other := n2, n3
+		s.locked(func() {
+			if s.redis.snapshot().ownerOf(alice.session.id).node == n3.name {
+				taker, other = n3, n2
+			}
+		})
+		sender := senders[other]
+		sender.do(func() {
+			sender.sendToSession(alice.session)
+			sender.sendToRoom()
+		})
+		healTaker := s.cutNATS(taker)
+		healNATS()
+		time.Sleep(time.Second)
+		healTaker()
+		healRedis()
+	})
+}

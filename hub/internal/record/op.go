@@ -35,6 +35,7 @@ const (
 	OpLeave                     // Leave
 	OpDigests                   // Digests
 	OpOwed                      // Owed
+	OpTaken                     // Taken
 )
 
 func header(op Op, at Timestamp, bodySize int) []byte {

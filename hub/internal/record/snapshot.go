@@ -67,6 +67,12 @@ type Claim struct {
 	Since     Timestamp            `json:"since"`
 }
 
+// Taken tells a node that the origin no longer sends it the messages for some sessions, since another has claimed them.
+type Taken struct {
+	Node   string            `json:"node"`
+	Epochs map[string]uint64 `json:"epochs"` // by session
+}
+
 // CatchUp is a node's answer to a Claim: what it had sent elsewhere for those sessions.
 // All that it sends them later comes directly. Earlier releases leave out the entries' numbers.
 type CatchUp struct {

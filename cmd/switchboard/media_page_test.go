@@ -95,9 +95,11 @@ func TestChromiumAndFirefoxCallThroughTheBuiltinServer(t *testing.T) {
 			page.Await(fmt.Sprintf(`((b) => (b?.click(), b))([...document.querySelectorAll("button")].find((b) => /^(%s)$/.test(b.ariaLabel ?? b.textContent)))`, labels))
 		}
 	}
+	// With both open, a busy browser may stay with whichever has answered first.
+	services.IP(t, "rule add pref 10 ipproto tcp dport 3480 blackhole", "rule add pref 20 lookup local", "rule del pref 0")
 	for _, overTCP := range []int{0, 16} {
 		if overTCP > 0 {
-			services.IP(t, "rule add pref 10 ipproto udp dport 3480 blackhole", "rule add pref 20 lookup local", "rule del pref 0")
+			services.IP(t, "rule del pref 10", "rule add pref 10 ipproto udp dport 3480 blackhole")
 		}
 		press("Start call|Join call")
 		for _, page := range []browserPage{pages[0], pages[1], pages[2], fox} {

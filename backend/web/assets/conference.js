@@ -22,6 +22,8 @@ export class Conference {
   #published = new Map();
   /** @type {Map<string, {live: Peer["live"], told: Peer["live"], offered?: Peer, shares: boolean, asked: Partial<Record<Kind, number>>}>} */
   #others = new Map();
+  /** @type {Set<string>} The sessions whose streams did not connect at the last try. */
+  #retried = new Set();
   #link;
   #call;
 
@@ -43,6 +45,7 @@ export class Conference {
     for (const id of this.#others.keys()) {
       if (callers.has(id)) continue;
       this.#others.delete(id);
+      this.#retried.delete(id);
       for (const kind of kinds) this.#discard(this.#watched(kind), id);
     }
     if (this.#published.has("screen") && !screen) {
@@ -149,18 +152,24 @@ export class Conference {
     this.#discard(peers, key);
     peers.set(key, peer);
     let timer = 0;
+    // If its publisher is replaced meanwhile, a connection never comes up. The second try allows for a slow link.
+    const hasty = peers !== this.#published && !this.#retried.has(key);
     let tried = false; // It has tried the server's addresses, and has not got through.
     const replace = () => {
       if (peers.get(key) !== peer) return;
       if (peers === this.#published && tried) this.unreachable = true;
+      if (hasty && tried) this.#retried.add(key);
       this.#discard(peers, key);
       this.#call.reconcile();
     };
     const watch = () => {
       clearTimeout(timer);
       if (peer.state === "connecting" || peer.state === "connected") tried = peer.state === "connecting";
-      if (peer.state === "connected") this.unreachable = false;
-      const patience = { new: 5000, connecting: 20_000, connected: 0, disconnected: 3000, failed: 500, closed: 500 }[peer.state];
+      if (peer.state === "connected") {
+        this.unreachable = false;
+        this.#retried.delete(key);
+      }
+      const patience = { new: 5000, connecting: hasty ? 6000 : 20_000, connected: 0, disconnected: 3000, failed: 500, closed: 500 }[peer.state];
       if (patience) timer = setTimeout(replace, patience);
     };
     on(peer, "change", () => {

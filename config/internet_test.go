@@ -1,6 +1,7 @@
 package config_test
 
 import (
+	"crypto/x509"
 	"fmt"
 	"testing"
 
@@ -42,6 +43,13 @@ func TestDomainGivesTheRestItsDefaults(t *testing.T) {
 		}
 		HasText(t, fmt.Sprintln(got.HTTPS.Addresses, got.HTTP.Redirect, got.Builtin.URL, got.ACME.Folder, got.Builtin.STUN, got.Builtin.TURN), want)
 	}
+}
+
+func TestTURNOverTLSBesideAReverseProxy(t *testing.T) {
+	certificate, key := CertificateWith(func(c *x509.Certificate) { c.DNSNames = []string{"turn.example.org"} })
+	got := Must(loadAlone(t, fmt.Sprintf("[acme]\ndomains =\n[builtin]\nurl = https://chat.example.org\n[https]\nlisten = :5349\ncertificate = %s\nkey = %s",
+		File(t, "c.pem", certificate), File(t, "k.pem", key))))
+	HasText(t, fmt.Sprint(got.Builtin.TURN), "turn:turn.example.org:5349?transport=tcp turns:turn.example.org:5349?transport=tcp")
 }
 
 func TestServerWithoutAProxyTrustsNoPrivateRange(t *testing.T) {
@@ -89,7 +97,7 @@ func TestSlipsInTheInternetKeysAreNamed(t *testing.T) {
 		"[mcu]\npublicaddress = 203.0.113.7:3478": "Chrome would never connect",
 		"listen = off\n[acme]\ndomains =":         "no HTTPS port to share",
 		"[mcu]\ntype =":                           "relay = public",
-		"[mcu]\ntype = janus\nurl = ws://janus":   "allowedpeers to Janus's addresses",
+		"[mcu]\ntype = janus\nurl = ws://janus":   "the addresses that Janus offers",
 		"[limits]\nidlememory = 192":              "1MiB or more",
 		"[limits]\nconnections = many":            "whole number",
 	} {
@@ -98,6 +106,9 @@ func TestSlipsInTheInternetKeysAreNamed(t *testing.T) {
 	}
 	for lines, want := range map[string]string{
 		"allowedpeers = 0.0.0.0/0":                          "set relay = public",
+		"allowedpeers = 127.0.0.1":                          "not the one in [mcu] url",
+		"static-auth-secret = x":                            "nearest is [turn] secret",
+		"min-port = 50000":                                  "nearest is [turn] relayports",
 		"type =\nrelay = public":                            "set [turn] type = builtin",
 		"[acme]\ndomains =\nemail = admin@example.org":      "no effect without domains",
 		"[acme]\ndomain = chat.example.org":                 "nearest is [acme] domains",

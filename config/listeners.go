@@ -50,7 +50,9 @@ func (c *Config) HTTPSPort() (port string) {
 			port = listed
 		}
 	}
-	if public := c.Builtin.URL; port != "" && public != nil && public.Scheme == "https" {
+	// The URL's port is taken to be forwarded to ours, unless it may be a reverse proxy's, which uses [http].
+	mayHaveProxy := len(c.ACME.Domains) == 0 && len(c.HTTP.Addresses) > 0 && !c.HTTP.Redirect
+	if public := c.Builtin.URL; port != "" && public != nil && public.Scheme == "https" && !mayHaveProxy {
 		return cmp.Or(public.Port(), "443")
 	}
 	return port

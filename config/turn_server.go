@@ -27,6 +27,9 @@ type TURNServer struct {
 	STUN, TURN []string
 }
 
+// HasSockets reports whether relays reach more than the media server in this process.
+func (t *TURNServer) HasSockets() bool { return t.Public || len(t.AllowedPeers) > 0 }
+
 func (c *Config) readTURNServer(s *settings) *TURNServer {
 	get := func(key string) value { return s.get("turn", key) }
 	kind, listen, relay := get("type"), get("listen"), get("relay")
@@ -73,6 +76,8 @@ func readPeers(v value) []netip.Prefix {
 		}
 		if networks[i].Bits() == 0 && v.key == "allowedpeers" {
 			v.warn("lets every caller send to this machine and its private networks", "list only Janus or the other nodes; for the internet, set relay = public")
+		} else if networks[i].Addr().IsLoopback() && v.key == "allowedpeers" {
+			v.warn("has a loopback address, which lets every caller send to this machine's local services", "list the addresses that Janus offers to clients, and not the one in [mcu] url")
 		}
 	}
 	return networks
@@ -113,9 +118,9 @@ func readPortRange(v value) (first, last uint16) {
 
 func (c *Config) checkRelays(t *TURNServer, kind value) {
 	switch {
-	case t.Public || len(t.AllowedPeers) > 0:
+	case t.HasSockets():
 	case c.Media.URL != "":
-		kind.fail("= builtin would relay to nobody, since Janus is outside this program", "set [turn] allowedpeers to Janus's addresses")
+		kind.fail("= builtin would relay to nobody, since Janus is outside this program", "set [turn] allowedpeers to the addresses that Janus offers to clients")
 	case c.Media.Builtin == nil:
 		kind.fail("= builtin would relay to nobody, since there is no built-in media server", "set [mcu] type = builtin, or for direct calls [turn] relay = public")
 	case c.Cluster.hasOtherNodes():
@@ -149,6 +154,9 @@ func (c *Config) nameTURNServer(t *TURNServer, kind value) {
 			kind.warn("= builtin has no name that the page could be given", "set [builtin] url, or [turn] publicaddress")
 		}
 		return
+	}
+	if certificate := c.HTTPS.Certificate; certificate != nil { // TURN over TLS needs a name that it has.
+		hosts = hosts[max(0, slices.IndexFunc(hosts, func(host string) bool { return certificate.Leaf.VerifyHostname(host) == nil })):]
 	}
 	own := net.JoinHostPort(hosts[0], fmt.Sprint(t.Listen.Port()))
 	if t.Listen.Port() != 0 {

@@ -61,6 +61,12 @@ func printableKey(e *entry) string {
 	return e.key
 }
 
+var coturnKeys = map[string]string{
+	"static-auth-secret": "secret", "listening-port": "listen", "listening-ip": "listen", "external-ip": "publicaddress",
+	"min-port": "relayports", "max-port": "relayports", "allowed-peer-ip": "allowedpeers", "denied-peer-ip": "deniedpeers",
+	"total-quota": "allocations", "user-quota": "allocationsperaddress",
+}
+
 // nearestKey weighs the key above the section, so that it also finds a key
 // that is right but misplaced.
 func nearestKey(unknown name, known []name) name {
@@ -71,6 +77,9 @@ func nearestKey(unknown name, known []name) name {
 		case strings.HasPrefix(key, "public"), strings.HasPrefix(key, "external"), strings.HasPrefix(key, "nat"):
 			return name{"mcu", "publicaddress"}
 		}
+	}
+	if ours, found := coturnKeys[strings.ReplaceAll(unknown.key, "_", "-")]; found && unknown.section == "turn" {
+		return name{"turn", ours}
 	}
 	cost := func(n name) int { return 2*distance(unknown.key, n.key) + min(distance(unknown.section, n.section), 4) }
 	return slices.MinFunc(known, func(a, b name) int { return cost(a) - cost(b) })

@@ -106,7 +106,9 @@ func TestCertificateIsFetchedOnceAndKept(t *testing.T) {
 	for _, damaged := range []string{"www.example.org", "acme_account+key"} {
 		Must(0, os.Truncate(filepath.Join(filepath.Dir(file), damaged), 100))
 	}
-	launch(t, settings).Log.Await("the certificate is ready", "www.example.org")
+	server = launch(t, settings)
+	server.Log.Await("saved certificate is damaged", "www.example.org")
+	server.Log.Await("the certificate is ready", "www.example.org")
 	HasText(t, a.servedFor("chat.example.org"), first)
 	a.expectIssued(3)
 }
@@ -133,21 +135,45 @@ func TestAuthorityThatRefusesIsExplained(t *testing.T) {
 	launch(t, settingsFor(a.cloud)+"[https]\nlisten = 127.0.0.1:0\n[acme]\ndomains = chat.example.org\nfolder = /proc/none").expectExit(1, "certificates cannot be kept", "[acme] folder")
 }
 
+// withOldCertificate returns the settings of a server whose certificate is due.
+func (a authority) withOldCertificate(left time.Duration) string {
+	folder := a.t.TempDir()
+	certificate, key := CertificateWith(func(c *x509.Certificate) {
+		c.DNSNames, c.NotBefore, c.NotAfter = []string{"chat.example.org"}, time.Now().AddDate(0, 0, -80), time.Now().Add(left)
+	})
+	Must(0, os.Mkdir(folder+"/127.0.0.1_14000", 0o700))
+	Must(0, os.WriteFile(folder+"/127.0.0.1_14000/chat.example.org", []byte(key+certificate), 0o600))
+	a.Root = File(a.t, "old.pem", certificate)
+	return a.settings("chat.example.org", folder) + "[app]\ncafile = " + File(a.t, "both.pem", certificate+string(Must(os.ReadFile(a.CAFile))))
+}
+
 func TestRenewalThatFailsKeepsTheOldCertificate(t *testing.T) {
 	if !services.OwnNetwork(t) {
 		return
 	}
-	a, folder := newAuthority(t, 24*time.Hour), t.TempDir()
-	certificate, key := CertificateWith(func(c *x509.Certificate) {
-		c.DNSNames, c.NotBefore, c.NotAfter = []string{"chat.example.org"}, time.Now().AddDate(0, 0, -80), time.Now().AddDate(0, 0, 10)
-	})
-	Must(0, os.Mkdir(folder+"/127.0.0.1_14000", 0o700))
-	Must(0, os.WriteFile(folder+"/127.0.0.1_14000/chat.example.org", []byte(key+certificate), 0o600))
-	a.Root = File(t, "old.pem", certificate)
-	settings := a.settings("chat.example.org", folder) + "[app]\ncafile = " + a.Root
-	launch(t, settings).Log.Await("could not be renewed", "cannot be reached", "cure=")
+	a := newAuthority(t, 30*24*time.Hour)
+	settings := a.withOldCertificate(10 * 24 * time.Hour)
+	server := launch(t, settings)
+	server.Log.Await("could not be renewed", "cannot be reached", "cure=")
 	HasText(t, a.servedFor("chat.example.org"), "[chat.example.org]")
 	examine(t, settings).expectOnly("own certificate", "it is good until", "its renewal has failed")
+
+	a.Start()
+	server.Signal(syscall.SIGHUP)
+	server.Log.Await("has been renewed")
+	HasText(t, a.servedFor("chat.example.org"), "[chat.example.org]")
+	a.expectIssued(1)
+}
+
+func TestCertificateThatHasExpiredIsOrderedLikeAMissingOne(t *testing.T) {
+	if !services.OwnNetwork(t) {
+		return
+	}
+	a := newAuthority(t, 24*time.Hour)
+	server := launch(t, a.withOldCertificate(8*time.Second)) // autocert knows only the system's clock.
+	server.Log.Await("there is no certificate", "cannot be reached")
+	a.Start()
+	Eventually(t, "a new certificate", func() bool { return strings.Contains(a.servedFor("chat.example.org"), "[chat.example.org]") })
 }
 
 func TestNodesShareOneCertificateAndAnswerEachOthersChallenges(t *testing.T) {
@@ -175,15 +201,18 @@ func TestNodesShareOneCertificateAndAnswerEachOthersChallenges(t *testing.T) {
 	a.expectIssued(1)
 	client := redis.NewClient(&redis.Options{Addr: store.Addr})
 	defer client.Close()
-	keys := client.Keys(t.Context(), "{switchboard}:acme:*").Val()
+	client.FlushAll(t.Context())
+	var keys []string
+	Eventually(t, "a new copy in Redis", func() bool {
+		keys = client.Keys(t.Context(), "{switchboard}:acme:*").Val()
+		return len(keys) > 0
+	})
 	for _, key := range keys {
 		if strings.Contains(client.Get(t.Context(), key).Val(), "PRIVATE") || client.TTL(t.Context(), key).Val() == -1 {
 			t.Error(key, "is readable, or stays for ever")
 		}
 	}
-	if len(keys) == 0 {
-		t.Error("Redis has nothing")
-	}
+	node("127.0.0.4", "secret = 0a1b2c3d4e5f60718293").Log.Await("there is no certificate", "the same [acme] secret")
 
 	front.Kill()
 	NewRelayAt(t, "127.0.0.1:443", "127.0.0.3:443")

@@ -1,6 +1,10 @@
 package main
 
-import "time"
+import (
+	"time"
+
+	"switchboard/internal/turnserver"
+)
 
 // A relay that has carried nothing for this long is in no call.
 const relaySilence = 3 * time.Second
@@ -21,15 +25,17 @@ func (n *node) isDrained() bool {
 	if n.sfu != nil {
 		streams = n.sfu.Status().Streams
 	}
+	var relays turnserver.Status
 	if n.turn != nil {
-		if relays := n.turn.Status(); relays.Packets != d.relayed && relays.Allocations > 0 {
-			d.relayed, d.relayedAt = relays.Packets, time.Now()
-		}
+		relays = n.turn.Status()
+	}
+	if relays.Packets != d.relayed && relays.Allocations > 0 {
+		d.relayed, d.relayedAt = relays.Packets, time.Now()
 	}
 	busy := streams > 0 || time.Since(d.relayedAt) < relaySilence
 	if busy && !d.announced {
 		d.announced = true
-		n.log.Info("draining: waiting for calls whose media is on this node", "streams", streams)
+		n.log.Info("draining: waiting for calls whose media is on this node", "streams", streams, "relays", relays.Allocations)
 	}
 	return !busy
 }

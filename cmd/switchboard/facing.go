@@ -47,16 +47,18 @@ func (n *node) mayStayPlain(r *http.Request) bool {
 		(r.Header.Get("X-Forwarded-Proto") == "https" && clientaddr.IsFromProxy(r, *n.proxies.Load()))
 }
 
-// secureURL replaces a host that the certificate does not have, if the settings name the server.
+// secureURL replaces a host that the certificate does not have, if the server knows a name of its own.
 func (n *node) secureURL(r *http.Request) string {
 	host := (&url.URL{Host: r.Host}).Hostname()
-	var ours bool
+	names, ours := n.settings.HostNames(), false
 	if n.certificates != nil {
 		ours = n.certificates.Serves(host)
 	} else {
-		ours = n.certificate.Load().Leaf.VerifyHostname(host) == nil
+		leaf := n.certificate.Load().Leaf
+		ours, names = leaf.VerifyHostname(host) == nil, slices.Concat(names, leaf.DNSNames)
+		names = slices.DeleteFunc(names, func(name string) bool { return strings.Contains(name, "*") })
 	}
-	if names := n.settings.HostNames(); !ours && len(names) > 0 {
+	if !ours && len(names) > 0 {
 		host = names[0]
 	}
 	target := url.URL{

@@ -6,8 +6,8 @@ import (
 	"net"
 	"net/netip"
 	"slices"
+	"strings"
 
-	"switchboard/cmd/switchboard/internal/status"
 	"switchboard/config"
 	"switchboard/internal/certificates"
 	"switchboard/internal/gate"
@@ -17,10 +17,8 @@ import (
 
 func (n *node) newGate() *gate.Gate {
 	wanted := n.settings.Connections
-	files := min(status.FileLimit(), 2*gate.DefaultConnections)
 	return gate.New(gate.Config{
-		Connections: cmp.Or(wanted.Total, min(gate.DefaultConnections, int(files-files/20))), // Databases, backends and relays need the rest.
-		PerAddress:  wanted.PerAddress, WaitingBytes: wanted.IdleBytes, Log: n.log.Logger,
+		Connections: shareFiles(n.settings).connections, PerAddress: wanted.PerAddress, WaitingBytes: wanted.IdleBytes, Log: n.log.Logger,
 		IsProxy: func(address netip.Addr) bool {
 			return slices.ContainsFunc(*n.proxies.Load(), func(network netip.Prefix) bool { return network.Contains(address) })
 		},
@@ -53,6 +51,9 @@ func (n *node) openCertificates() (err error) {
 		Domains: wanted.Domains, Directory: wanted.Directory, Email: wanted.Email, RootCAs: settings.RootCAs, Folder: wanted.Folder,
 		OverHTTP: len(settings.HTTP.Addresses) > 0, Log: n.log.Logger,
 	}
+	if !hasPort(settings.HTTPS.Addresses, 443) && !hasPort(settings.HTTP.Addresses, 80) {
+		options.OtherPorts = strings.Join(slices.Concat(settings.HTTPS.Addresses, settings.HTTP.Addresses), " ")
+	}
 	if n.hasOtherNodes() {
 		client, err := redisclient.New(redisclient.Config(settings.Cluster.Redis))
 		if err != nil {
@@ -62,7 +63,7 @@ func (n *node) openCertificates() (err error) {
 		options.Shared = certificates.NewShared(client, prefix, wanted.Secret, n.log.Logger)
 	}
 	if n.certificates, err = certificates.New(options); err != nil {
-		return &config.Problem{Where: wanted.Where, What: "certificates cannot be kept: " + err.Error(), Cure: "set [acme] folder to one that the server's user may write to"}
+		return &config.Problem{Where: wanted.Where, What: "certificates cannot be kept: " + err.Error(), Cure: "give that folder to the server's user with chown -R, or set [acme] folder to another"}
 	}
 	return nil
 }

@@ -35,7 +35,10 @@ func runInit(_ context.Context, args []string, stdout, stderr io.Writer) error {
 	public := flags.String("url", "", "this server's public `URL` (default: "+deploy.Prefix+" at Nextcloud's host)")
 	listen := flags.String("listen", "", "the `address` at which the reverse proxy reaches this server (default: "+deploy.Upstream+")")
 	alone := domainSetUp{secret: randomHex(32), turnSecret: randomHex(32)}
-	flags.StringVar(&alone.domain, "domain", "", "this server's own host `name`, for which it fetches a certificate")
+	flags.Func("domain", "this server's own host `name`, for which it fetches a certificate", func(name string) error {
+		alone.domain = strings.TrimPrefix(alone.domain+","+name, ",") // check refuses a second one.
+		return nil
+	})
 	flags.StringVar(&alone.email, "email", "", "an `address` at which the certificate authority may write to you")
 	flags.StringVar(&alone.directory, "acme", "", "the `URL` of another authority's ACME directory (default: Let's Encrypt)")
 	err := parseOnlyFlags(flags, args)

@@ -21,6 +21,9 @@ type domainSetUp struct {
 // check brings what was typed into the form of the file.
 func (d *domainSetUp) check() error {
 	const typedAround = " \t\r\n\"'<>"
+	if strings.Contains(strings.Trim(d.domain, ","), ",") {
+		return errors.New("-domain: give one name, and add any others to [acme] domains in the file afterwards")
+	}
 	var ok bool
 	if d.domain, ok = config.Domain(strings.Trim(d.domain, typedAround)); !ok {
 		return errors.New("-domain: it must be this server's full host name, such as chat.example.org, without a port or a path")
@@ -80,6 +83,9 @@ func (d *domainSetUp) print(w io.Writer, file string) {
     switchboard -config %s
 
 `, d.domain, file)
+	if d.directory != "" {
+		fmt.Fprint(w, "   If this machine does not trust that authority's own certificate, first name its CA's file in [app] cafile.\n\n")
+	}
 	if d.cloud == nil {
 		fmt.Fprintf(w, "4. Open https://%s/ and sign in as admin, with the password that the first start prints.\n\n", d.domain)
 	} else {

@@ -197,6 +197,7 @@ func TestInitWithADomainWritesAFileWithoutASlip(t *testing.T) {
 	for want, args := range map[string][]string{
 		"full host name": {"-domain", "203.0.113.7"}, "without a port": {"-domain", "a.example\n[http]"}, "another name than Nextcloud's": {"-domain", "a.example", "-nextcloud", "a.example/cloud"},
 		"one email address": {"-domain", "a.example", "-email", "me"}, "ACME directory": {"-domain", "a.example", "-acme", "https://ca.example/\n[http]"},
+		"give one name": {"-domain", "a.example", "-domain", "b.example"}, "add any others": {"-domain", "a.example,b.example"},
 		"need -domain": {"-nextcloud", "a.example", "-email", "me@a.example"}, "leave out one": {"-domain", "a.example", "-listen", ":8080"},
 	} {
 		p := launch(t, "", append([]string{"init"}, args...)...)

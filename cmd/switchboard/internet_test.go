@@ -205,5 +205,11 @@ func TestDoctorFollowsTheWayOfACall(t *testing.T) {
 	w.open("tcp dport {80, 443, 3480}", "udp dport 3480")
 	w.examine(home, "-outside").expectOnly("turn", "transport=udp", "open or forward UDP port 3478")
 	services.Names(t, publicAddress+" "+publicName+"\n203.0.113.1 "+publicName)
-	w.examine(here).expectOnly("https", "203.0.113.1", "remove that DNS record")
+	HasText(t, fmt.Sprint(w.examine(here).Checks), "https chat.example.org at 203.0.113.1 fail", "remove that DNS record",
+		"turn turn:chat.example.org:443?transport=tcp at 203.0.113.1 fail", "turn turn:chat.example.org:443?transport=tcp at 203.0.113.10 ok")
+
+	services.Names(t, publicAddress+" "+publicName)
+	w.open("tcp dport {80, 443, 3480}", "udp dport {3478, 3480}")
+	t.Setenv("SWITCHBOARD_APP_CAFILE", "/only/on/the/server.pem")
+	w.examine(home, "-outside").expectHealthy(all...)
 }

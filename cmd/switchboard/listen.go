@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"net"
 	"os"
+	"slices"
 	"strings"
 	"syscall"
 
@@ -69,6 +70,10 @@ func listen(ctx context.Context, where, address string) (net.Listener, error) {
 		return nil, &config.Problem{Where: where, What: fmt.Sprint("cannot ", err), Cure: cureForListener(address, err)}
 	}
 	return listener, nil
+}
+
+func hasPort(addresses []string, port uint16) bool {
+	return slices.ContainsFunc(addresses, func(address string) bool { return strings.HasSuffix(address, fmt.Sprint(":", port)) })
 }
 
 func cureForListener(address string, err error) string {

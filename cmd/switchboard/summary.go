@@ -92,7 +92,7 @@ func summariseTURNServer(w io.Writer, t *config.TURNServer, secret string) {
 		port = t.Listen.String() + " for UDP and TCP"
 	}
 	fmt.Fprintf(w, "built-in TURN server: %s, secret of %d characters, URLs %v\n", port, utf8.RuneCountInString(secret), t.TURN)
-	if t.Public || len(t.AllowedPeers) > 0 {
+	if t.HasSockets() {
 		fmt.Fprintf(w, "built-in TURN server: relays to the internet %t, to %v, never to %v; public address %v, ports %d-%d\n",
 			t.Public, t.AllowedPeers, t.DeniedPeers, t.PublicAddresses, t.FirstPort, t.LastPort)
 	}

@@ -5,8 +5,6 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"slices"
-	"strings"
 
 	"switchboard/config"
 	"switchboard/internal/turnserver"
@@ -21,13 +19,12 @@ func (n *node) startTURN(ctx context.Context) (err error) {
 		Listen: wanted.Listen, Secret: n.settings.TURN.Secret, Log: n.log.Logger,
 		Peers:           turnserver.Peers{Public: wanted.Public, Allowed: wanted.AllowedPeers, Denied: wanted.DeniedPeers},
 		PublicAddresses: wanted.PublicAddresses, HostNames: n.hostNames(), FirstPort: wanted.FirstPort, LastPort: wanted.LastPort,
-		Allocations: wanted.Allocations, AllocationsPerAddress: wanted.AllocationsPerAddress,
+		Allocations: wanted.Allocations, AllocationsPerAddress: wanted.AllocationsPerAddress, MaxByFiles: shareFiles(n.settings).allocations,
 	}
 	if n.sfu != nil {
 		options.Media, options.STUNServer = n.sfu.ForRelays(), n.settings.Media.Builtin.STUNServer
 	}
-	port := wanted.Listen.Port()
-	sharesHTTPS := port != 0 && slices.ContainsFunc(n.settings.HTTPS.Addresses, func(address string) bool { return strings.HasSuffix(address, fmt.Sprint(":", port)) })
+	sharesHTTPS := wanted.Listen.Port() != 0 && hasPort(n.settings.HTTPS.Addresses, wanted.Listen.Port())
 	// TCP comes first, since that fails if another server has the port, whereas the UDP sockets would share theirs.
 	if wanted.Listen.IsValid() && !sharesHTTPS {
 		opened, err := listen(ctx, wanted.Where, wanted.Listen.String())

@@ -2,7 +2,10 @@ package main
 
 import (
 	"fmt"
+	"net"
 	"net/http"
+	"net/netip"
+	"os"
 	"os/exec"
 	"strings"
 	"testing"
@@ -11,6 +14,7 @@ import (
 	. "switchboard/internal/testkit"
 	"switchboard/internal/testkit/services"
 	"switchboard/internal/turn"
+	"switchboard/internal/turnclient"
 )
 
 const turnSecret = "7d6c5b4a39281706f5e4d3c2"
@@ -71,7 +75,46 @@ func TestDoctorReadsTalksSTUNAndTURNEntries(t *testing.T) {
 	given(strings.Replace(media, "127.0.0.1", "localhost", 1), relay, turnSecret).expectOnly("media port", "as a STUN server", "Chrome", "never connects", "talk:stun:delete")
 	given(relay, media, turnSecret).expectOnly("media port", "as a TURN server", "talk:turn:delete")
 	given(relay, relay, "another secret").expectOnly("turn", "refuses the credentials", "in Talk's settings the secret")
-	given(relay, "127.0.0.1:1", turnSecret).expectWarning("turn", "do not list this TURN server")
+	HasText(t, fmt.Sprint(given(relay, "127.0.0.1:1", turnSecret).Checks), "does not offer that transport on that port", "do not list this TURN server")
+}
+
+func TestDoctorNamesAPeerThatWasDenied(t *testing.T) {
+	t.Parallel()
+	relayAt := FreeAddress()
+	settings := settingsFor(NewCloud(t, nil)) + fmt.Sprintf("[http]\nlisten = %s\n[mcu]\ntype = builtin\nlisten = %s\n[turn]\ntype = builtin\nlisten = %s\nsecret = %s\n", FreeAddress(), FreeAddress(), relayAt, turnSecret)
+	launch(t, settings).address()
+	username, password := turn.Credentials(turnSecret, "guest", time.Now())
+	relay := Must(turnclient.Allocate(t.Context(), turnclient.Config{URL: "turn:" + relayAt, Username: username, Password: password}))
+	defer relay.Close()
+	if relay.Permit(netip.MustParseAddrPort("127.0.0.7:5000")) == nil {
+		t.Fatal("the peer is allowed")
+	}
+	examine(t, settings).expectWarning("turn", "lastly 127.0.0.7", "allowedpeers")
+}
+
+func TestRelaysLeaveFilesForLogins(t *testing.T) {
+	if !services.OwnNetwork(t) {
+		return
+	}
+	cloud := NewCloud(t, nil)
+	limited := File(t, "limited", fmt.Sprintf("#!/bin/sh\nulimit -n 256; exec '%s' \"$@\"\n", Must(os.Executable())))
+	Must(0, os.Chmod(limited, 0o700))
+	server := launchProgram(t, limited, settingsFor(cloud)+"[turn]\ntype = builtin\nrelay = public\nsecret = "+turnSecret)
+	address := server.address()
+	username, password := turn.Credentials(turnSecret, "guest", time.Now())
+	for range 150 {
+		if relay, err := turnclient.Allocate(t.Context(), turnclient.Config{URL: "turn:127.0.0.1?transport=tcp", Username: username, Password: password}); err == nil {
+			defer relay.Close()
+		}
+	}
+	server.Log.Await("running out of allocations", "limit=64", "raise the limit on open files")
+	for range 300 {
+		defer Must(net.Dial("tcp", address)).Close()
+	}
+	HasText(t, get(address, "/healthz"), "200")
+	if lines := server.Log.Lines("too many open files"); lines != nil {
+		t.Error(lines)
+	}
 }
 
 func TestTURNPortThatCoturnStillHasIsExplained(t *testing.T) {

@@ -175,6 +175,10 @@ func (f *Finder) outerAddresses(ctx context.Context, own []netip.Addr) (addresse
 	default:
 		for _, name := range f.HostNames {
 			add(name, f.Listen.Port(), resolve, func(address netip.Addr) bool { return f.serves(address) && address.IsGlobalUnicast() })
+			// Debian enters the machine's own name in this way.
+			if slices.ContainsFunc(f.found[name], func(a netip.Addr) bool { return a.Unmap() == netip.AddrFrom4([4]byte{127, 0, 1, 1}) }) {
+				problems = append(problems, fmt.Errorf("/etc/hosts has %s as 127.0.1.1, which hides its address in DNS", name))
+			}
 		}
 	}
 	return addresses, errors.Join(problems...)

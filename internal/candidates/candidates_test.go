@@ -28,6 +28,7 @@ func TestAddressesAreFoundInOrder(t *testing.T) {
 	if !services.OwnNetwork(t) {
 		return
 	}
+	services.Names(t, "127.0.1.1 talk.example.org talk")
 	expect := func(f *candidates.Finder, listen, want, problem string) {
 		t.Helper()
 		f.Listen, f.Log = netip.MustParseAddrPort(listen), NewLog(t).Logger()
@@ -47,6 +48,7 @@ func TestAddressesAreFoundInOrder(t *testing.T) {
 	expect(&candidates.Finder{Public: []string{"198.51.100.2:443", "[2001:db8::1]", "localhost:9"}, HostNames: []string{"198.51.100.1"}}, "10.0.0.5:3480",
 		"[198.51.100.2:443 [2001:db8::1]:3480 127.0.0.1:9 10.0.0.5:3480]", "")
 	expect(&candidates.Finder{Public: []string{"talk.invalid"}}, "0.0.0.0:3480", "[10.0.0.5:3480]", "talk.invalid")
+	expect(&candidates.Finder{HostNames: []string{"talk.example.org"}}, "0.0.0.0:3480", "[10.0.0.5:3480]", "/etc/hosts has talk.example.org")
 
 	server := Must(net.ListenPacket("udp", "127.0.0.1:0"))
 	go serveSTUN(server)

@@ -24,12 +24,18 @@ const challengeLifetime, turnInterval = 10 * time.Minute, 500 * time.Millisecond
 // cache is one domain's autocert.Cache. Its certificate is in memory, in the folder and with the cluster, and
 // the newest counts. The answers to challenges are only with the cluster, where the authority may ask any node.
 // A store that fails is logged and passed over, as autocert would throw away a certificate that it cannot store.
-type cache struct{ *domain }
+type cache struct {
+	*domain
+	inUse context.Context // It ends when the manager is retired.
+}
 
 // key keeps the certificates of a staging directory apart from the real ones.
 func (k *Keeper) key(name string) string { return k.config.Directory + " " + name }
 
 func (c cache) Get(ctx context.Context, name string) (data []byte, _ error) {
+	if err := c.inUse.Err(); err != nil {
+		return nil, err
+	}
 	switch name {
 	case c.name:
 		data = c.awaitTurn(ctx)
@@ -68,6 +74,9 @@ func (k *Keeper) accountKey(ctx context.Context) ([]byte, error) {
 			return data, nil
 		}
 	}
+	if data != nil {
+		k.log.Warn("the key of the account at the authority is damaged, so a new account is made", "folder", string(k.folder))
+	}
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
 		return nil, err
@@ -82,7 +91,8 @@ func (k *Keeper) accountKey(ctx context.Context) ([]byte, error) {
 }
 
 func (k *Keeper) save(ctx context.Context, name string, data []byte) {
-	if err := k.folder.Put(ctx, name, data); err != nil {
+	err := k.folder.Put(ctx, name, data)
+	if hasFailed := k.saveFails.Swap(err != nil); err != nil && !hasFailed {
 		k.log.Error("a certificate or its account cannot be saved, so a restart would order a new one", "problem", err,
 			"cure", "free some space, or let the server's user write to "+string(k.folder))
 	}
@@ -105,12 +115,11 @@ func (d *domain) awaitTurn(ctx context.Context) []byte {
 	return data
 }
 
-// needsOrder is false at the start for a certificate that is only due, since that serves until its renewal.
 func (d *domain) needsOrder() bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	now := time.Now() // autocert knows no other clock.
-	return d.leaf == nil || now.After(d.leaf.NotAfter) || (d.fetched.Load() && now.After(renewalOf(d.leaf)))
+	return d.pair == nil || now.After(renewalOf(d.pair.Leaf))
 }
 
 // newest also copies its result to the stores that lack it.
@@ -118,6 +127,9 @@ func (d *domain) newest(ctx context.Context, offered ...[]byte) []byte {
 	saved, _ := d.folder.Get(ctx, d.name) // What cannot be read is replaced.
 	shared := d.config.Shared.get(ctx, d.key(d.name))
 	data, leaf, isNew := d.adopt(append(offered, shared, saved))
+	if data == nil && saved != nil && !d.reportedDamage.Swap(true) {
+		d.log.Warn("the saved certificate is damaged, and will be replaced", "domain", d.name, "folder", string(d.folder))
+	}
 	if data == nil {
 		return nil
 	}
@@ -138,12 +150,18 @@ func (d *domain) adopt(copies [][]byte) (data []byte, leaf *x509.Certificate, is
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	for _, one := range copies {
+		if bytes.Equal(one, d.stored) {
+			continue
+		}
 		pair, err := tls.X509KeyPair(one, one)
-		if err == nil && pair.Leaf.VerifyHostname(d.name) == nil && (d.leaf == nil || pair.Leaf.NotAfter.After(d.leaf.NotAfter)) {
-			d.stored, d.leaf, isNew = encode(pair), pair.Leaf, true
+		if err == nil && pair.Leaf.VerifyHostname(d.name) == nil && (d.pair == nil || pair.Leaf.NotAfter.After(d.pair.Leaf.NotAfter)) {
+			d.stored, d.pair, isNew = encode(pair), &pair, true
 		}
 	}
-	return d.stored, d.leaf, isNew
+	if d.pair == nil {
+		return nil, nil, false
+	}
+	return d.stored, d.pair.Leaf, isNew
 }
 
 // encode writes the one form that autocert reads: it takes even an empty line at the end for damage.

@@ -20,8 +20,8 @@ import (
 const (
 	// A handshake waits this long for the first fetch.
 	handshakeWait = 10 * time.Second
-	// The folder and the cluster get a copy this often, in case they have lost theirs.
-	copyInterval = 10 * time.Minute
+	// The copies in the folder and the cluster are compared this often, since one may be lost or renewed.
+	copyInterval = 3 * time.Second
 )
 
 var errNoCertificate = errors.New("there is no certificate yet")
@@ -40,20 +40,24 @@ type domain struct {
 	*Keeper
 	name    string
 	current atomic.Pointer[manager]
-	fetched atomic.Bool   // From then on current stays, and renews by itself.
+	fetched atomic.Bool   // There is a certificate to serve.
 	tried   chan struct{} // It is closed when the first try has ended.
 	retry   chan struct{}
 
+	reportedDamage atomic.Bool
+
 	mu     sync.Mutex
 	stored []byte // the key and the chain, as autocert writes them
-	leaf   *x509.Certificate
+	pair   *tls.Certificate
 	fault  fault
 }
 
-// manager is replaced after a failure, which autocert would only repeat for a minute.
+// manager is replaced for each retry, since autocert only repeats its last failure for a while.
 type manager struct {
 	*autocert.Manager
 	challenges http.Handler
+	// retire cuts it off from the authority and the cache, as its timers cannot be stopped.
+	retire context.CancelFunc
 }
 
 func newDomain(k *Keeper, name string) *domain {
@@ -66,11 +70,12 @@ func (d *domain) newManager() *manager {
 	transport := &http.Transport{
 		Proxy: http.ProxyFromEnvironment, TLSClientConfig: &tls.Config{RootCAs: d.config.RootCAs, MinVersion: tls.VersionTLS12}, IdleConnTimeout: 10 * time.Second,
 	}
-	m := &manager{Manager: &autocert.Manager{
-		Prompt: autocert.AcceptTOS, Email: d.config.Email, Cache: cache{d},
+	ctx, retire := context.WithCancel(d.ctx)
+	m := &manager{retire: retire, Manager: &autocert.Manager{
+		Prompt: autocert.AcceptTOS, Email: d.config.Email, Cache: cache{d, ctx},
 		Client: &acme.Client{
 			DirectoryURL: d.config.Directory, UserAgent: "switchboard", RetryBackoff: requestBackoff,
-			HTTPClient: &http.Client{Transport: observer{d, transport}, Timeout: 30 * time.Second},
+			HTTPClient: &http.Client{Transport: observer{d, ctx, transport}, Timeout: 30 * time.Second},
 		},
 	}}
 	if d.config.OverHTTP {
@@ -104,44 +109,106 @@ func (d *domain) await(ctx context.Context) (*tls.Certificate, error) {
 	if !d.fetched.Load() {
 		return nil, errNoCertificate
 	}
-	return d.get()
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.pair, nil
 }
 
 func (d *domain) keep(ctx context.Context) {
-	fetched := d.fetch()
+	fetched := d.fetch(ctx)
 	close(d.tried)
-	for outages, refusals := 0, 0; !fetched; fetched = d.fetch() {
-		failure, pause := d.lastFault(), retry.Backoff(2*time.Second, 5*time.Minute, outages)
-		if outages++; !failure.isOutage { // Let's Encrypt allows five failed checks of a name in an hour.
-			pause = retry.Backoff(4*time.Minute, time.Hour, refusals)
+	for outages, refusals := 0, 0; ctx.Err() == nil; fetched = d.fetch(ctx) {
+		switch {
+		case fetched:
+			outages, refusals = 0, 0
+			d.watch(ctx)
+		case d.lastFault().isOutage:
+			d.pause(ctx, retry.Backoff(2*time.Second, 5*time.Minute, outages))
+			outages++
+		default: // Let's Encrypt allows five failed checks of a name in an hour.
+			d.pause(ctx, retry.Backoff(4*time.Minute, time.Hour, refusals))
 			outages, refusals = 0, refusals+1
 		}
 		if ctx.Err() != nil {
 			return
 		}
-		d.log.Error("there is no certificate, so HTTPS does not work yet", "domain", d.name, "problem", failure.problem, "cure", failure.cure,
-			"next_try", "in "+pause.Round(time.Second).String()+", or at SIGHUP")
-		if clock.Await(ctx, d.config.Clock, pause, d.retry); ctx.Err() != nil {
-			return
-		}
-		d.current.Store(d.newManager())
+		d.current.Swap(d.newManager()).retire()
 	}
-	clock.Every(ctx, d.config.Clock, copyInterval, func() { d.newest(ctx) })
 }
 
-func (d *domain) fetch() bool {
+// pause follows a fetch that has failed. It ends early if another node gets a certificate.
+func (d *domain) pause(ctx context.Context, length time.Duration) {
+	failure, wasValid := d.lastFault(), d.isValid()
+	d.log.Error("there is no certificate, so HTTPS does not work yet", "domain", d.name, "problem", failure.problem, "cure", failure.cure,
+		"next_try", "in "+length.Round(time.Second).String()+", or at SIGHUP")
+	ctx, cancel := clock.WithTimeout(ctx, d.config.Clock, length)
+	defer cancel()
+	for !d.awaitRetry(ctx) && ctx.Err() == nil && d.isValid() == wasValid {
+		d.newest(d.ctx)
+	}
+}
+
+// watch returns when a renewal that has failed is to be tried again at once. autocert would wait for up to an hour.
+func (d *domain) watch(ctx context.Context) {
+	for ctx.Err() == nil {
+		if d.awaitRetry(ctx) && d.lastFault() != (fault{}) {
+			return
+		}
+		d.newest(ctx)
+		if !d.isValid() {
+			d.fetched.Store(false)
+			d.log.Error("the certificate has expired", "domain", d.name)
+			return
+		}
+	}
+}
+
+// awaitRetry waits until the next copy is due, and reports whether the admin has asked for a retry instead.
+func (d *domain) awaitRetry(ctx context.Context) bool {
+	ctx, cancel := clock.WithTimeout(ctx, d.config.Clock, copyInterval)
+	defer cancel()
+	select {
+	case <-d.retry:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+// fetch also has the current manager plan the renewal.
+func (d *domain) fetch(ctx context.Context) bool {
 	d.setFault(fault{})
+	d.newest(ctx)
+	if d.isValid() {
+		d.markReady()
+	}
 	if _, err := d.get(); err != nil {
-		d.config.Shared.unlock(d.ctx, d.key(d.name))
+		d.config.Shared.unlock(ctx, d.key(d.name))
 		if d.lastFault() == (fault{}) {
 			d.setFault(fault{problem: err.Error(), cure: directoryCure})
 		}
 		return false
 	}
-	d.setFault(fault{})
-	d.fetched.Store(true)
-	d.logCertificate("the certificate is ready")
+	if !d.isValid() {
+		d.setFault(fault{problem: "the authority's certificate is not valid now", cure: "correct this machine's clock"})
+		return false
+	}
+	d.markReady()
 	return true
+}
+
+func (d *domain) markReady() {
+	if !d.fetched.Load() {
+		d.setFault(fault{})
+		d.fetched.Store(true)
+		d.logCertificate("the certificate is ready")
+	}
+}
+
+func (d *domain) isValid() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.pair != nil && time.Now().Before(d.pair.Leaf.NotAfter) // autocert knows no other clock.
 }
 
 func (d *domain) logCertificate(message string) {
@@ -165,8 +232,8 @@ func (d *domain) status() Status {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	s := Status{Domain: d.name, Problem: d.fault.problem, Cure: d.fault.cure}
-	if d.leaf != nil && d.fetched.Load() {
-		s.NotAfter, s.RenewAt = d.leaf.NotAfter, renewalOf(d.leaf)
+	if d.fetched.Load() {
+		s.NotAfter, s.RenewAt = d.pair.Leaf.NotAfter, renewalOf(d.pair.Leaf)
 	}
 	return s
 }

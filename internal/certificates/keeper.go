@@ -20,6 +20,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"golang.org/x/crypto/acme"
 	"golang.org/x/crypto/acme/autocert"
@@ -43,6 +44,8 @@ type Config struct {
 	Shared *Shared
 	// OverHTTP says that ServeChallenge can be reached.
 	OverHTTP bool
+	// OtherPorts names the listeners, for a cure, if none is on a port that an authority asks.
+	OtherPorts string
 
 	Log   *slog.Logger
 	Clock clock.Clock // nil for the system's
@@ -58,6 +61,8 @@ type Keeper struct {
 	stop    context.CancelFunc
 	// account keeps two domains from each making an account.
 	account sync.Mutex
+	// saveFails has a failure logged only once.
+	saveFails atomic.Bool
 }
 
 // New fails if the folder cannot be written, since a server that forgets its certificate is soon refused a new one.
@@ -98,7 +103,7 @@ func (k *Keeper) Start() {
 	}
 }
 
-// Retry ends the wait after a first fetch that has failed.
+// Retry ends the wait after a fetch or a renewal that has failed.
 func (k *Keeper) Retry() {
 	for _, d := range k.domains {
 		select {
@@ -145,7 +150,10 @@ func (k *Keeper) TLSConfig() *tls.Config {
 
 // certificate returns nil for a wrong name, which makes crypto/tls tell the client just that.
 func (k *Keeper) certificate(hello *tls.ClientHelloInfo) (*tls.Certificate, error) {
-	d := k.find(cmp.Or(hello.ServerName, k.domains[0].name))
+	d := k.find(hello.ServerName)
+	if hello.ServerName == "" || net.ParseIP(hello.ServerName) != nil { // An address is no name, and most clients leave it out.
+		d = k.domains[0]
+	}
 	if d == nil {
 		k.log.Info("TLS handshake for an unknown name refused", "name", fmt.Sprintf("%.100s", hello.ServerName), "address", hello.Conn.RemoteAddr(),
 			"cure", "if that name is yours, add it to [acme] domains")

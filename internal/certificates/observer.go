@@ -3,6 +3,7 @@ package certificates
 import (
 	"bytes"
 	"cmp"
+	"context"
 	"encoding/json"
 	"fmt"
 	"io"
@@ -26,6 +27,7 @@ type fault struct {
 // observer reads along with autocert, which drops the reason for a failed challenge, and every error of a renewal.
 type observer struct {
 	domain *domain
+	inUse  context.Context // It ends when the manager is retired.
 	next   http.RoundTripper
 }
 
@@ -45,7 +47,7 @@ type answer struct {
 }
 
 func (o observer) RoundTrip(request *http.Request) (*http.Response, error) {
-	if err := o.domain.ctx.Err(); err != nil {
+	if err := o.inUse.Err(); err != nil {
 		return nil, err
 	}
 	response, err := o.next.RoundTrip(request)
@@ -103,6 +105,12 @@ func (o observer) refusal(p problem) fault {
 		cure = "add an A record for " + name + " with this server's public address, and wait until DNS has it"
 	case "connection", "tls", "unauthorized", "incorrectResponse":
 		cure = "open ports 80 and 443 to the internet, and check that every A and AAAA record of " + name + " leads to this server, with no proxy in between"
+		if ports := o.domain.config.OtherPorts; ports != "" {
+			cure = "forward port 443 or 80 to this server, which listens only at " + ports + "; " + cure
+		}
+		if o.domain.config.Shared != nil { // The authority may have asked another node, which had no answer.
+			cure = "check that all nodes reach Redis and have the same [acme] secret; " + cure
+		}
 	case "rateLimited":
 		cure = "wait until the time that it names; keep the data folder, so that a restart needs no new certificate"
 	case "caa":
@@ -121,7 +129,7 @@ func (o observer) refusal(p problem) fault {
 func (d *domain) fail(f fault) {
 	d.setFault(f)
 	if d.fetched.Load() {
-		d.log.Error("the certificate could not be renewed; the old one stays, and the next try is within an hour",
+		d.log.Error("the certificate could not be renewed; the old one stays, and the next try is within an hour, or at SIGHUP",
 			"domain", d.name, "until", d.status().NotAfter, "problem", f.problem, "cure", f.cure)
 	}
 }

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/redis/go-redis/v9"
+	"golang.org/x/time/rate"
 )
 
 const (
@@ -29,11 +30,12 @@ type Shared struct {
 	sealer         cipher.AEAD
 	node           string
 	log            *slog.Logger
+	warnings       *rate.Limiter
 }
 
 // NewShared puts its keys below prefix. Nodes share only if they have the same secret.
 func NewShared(client redis.UniversalClient, prefix, secret string, log *slog.Logger) *Shared {
-	s := &Shared{client: client, prefix: prefix, secret: secret, node: rand.Text(), log: log}
+	s := &Shared{client: client, prefix: prefix, secret: secret, node: rand.Text(), log: log, warnings: rate.NewLimiter(rate.Every(10*time.Minute), 1)}
 	block, _ := aes.NewCipher(s.derive("encryption")) // The key has a valid length.
 	s.sealer, _ = cipher.NewGCMWithRandomNonce(block)
 	return s
@@ -53,11 +55,11 @@ func (s *Shared) do(ctx context.Context, name string, command func(ctx context.C
 	ctx, cancel := context.WithTimeout(ctx, redisTimeout)
 	defer cancel()
 	err := command(ctx, s.prefix+hex.EncodeToString(s.derive("name " + name)[:16]))
-	if err != nil && !errors.Is(err, redis.Nil) {
+	failed := err != nil && !errors.Is(err, redis.Nil)
+	if failed && s.warnings.Allow() {
 		s.log.Warn("certificates cannot be shared with the other nodes for now", "problem", err, "cure", "run switchboard doctor, which checks Redis")
-		return false
 	}
-	return true
+	return !failed
 }
 
 func (s *Shared) get(ctx context.Context, name string) (data []byte) {

@@ -20,7 +20,9 @@ import (
 // Config says where to allocate, and as whom.
 type Config struct {
 	// URL is such as turns:example.org:443?transport=tcp.
-	URL                string
+	URL string
+	// Address, if it is valid, takes the place of looking up the URL's host.
+	Address            netip.Addr
 	Username, Password string
 	RootCAs            *x509.CertPool // nil for the system's
 }
@@ -68,8 +70,11 @@ func dial(ctx context.Context, config Config) (net.Conn, error) {
 		return nil, err
 	}
 	address := net.JoinHostPort(server.Host, strconv.Itoa(server.Port))
+	if config.Address.IsValid() {
+		address = netip.AddrPortFrom(config.Address, uint16(server.Port)).String()
+	}
 	if server.Scheme == stun.SchemeTypeTURNS {
-		return (&tls.Dialer{Config: &tls.Config{RootCAs: config.RootCAs, MinVersion: tls.VersionTLS12}}).DialContext(ctx, "tcp", address)
+		return (&tls.Dialer{Config: &tls.Config{ServerName: server.Host, RootCAs: config.RootCAs, MinVersion: tls.VersionTLS12}}).DialContext(ctx, "tcp", address)
 	}
 	return new(net.Dialer).DialContext(ctx, server.Proto.String(), address)
 }

@@ -1,6 +1,7 @@
 package turnserver
 
 import (
+	"encoding/binary"
 	"net"
 	"net/netip"
 	"slices"
@@ -20,11 +21,17 @@ type Peers struct {
 
 func (p Peers) needSockets() bool { return p.Public || len(p.Allowed) > 0 }
 
-// All IPv6 hosts of the internet are in this range, and none of the forms that wrap IPv4 but 6to4 and Teredo.
+// All IPv6 hosts of the internet are in this range, and none of the forms that wrap IPv4 but 6to4, Teredo and ISATAP.
 var globalIPv6 = netip.MustParsePrefix("2000::/3")
 
 func isPublic(address netip.Addr) bool {
-	return netguard.IsPublic(address) && (address.Is4() || globalIPv6.Contains(address))
+	return netguard.IsPublic(address) && (address.Is4() || (globalIPv6.Contains(address) && !isISATAP(address)))
+}
+
+// isISATAP looks for the interface identifier of RFC 5214, section 6.1.
+func isISATAP(address netip.Addr) bool {
+	bytes := address.As16()
+	return binary.BigEndian.Uint32(bytes[8:])&^0x03000000 == 0x5efe
 }
 
 func isAmong(address netip.Addr, networks []netip.Prefix) bool {

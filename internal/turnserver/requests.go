@@ -15,7 +15,6 @@ import (
 	pion "github.com/pion/turn/v5"
 	"golang.org/x/time/rate"
 
-	"switchboard/internal/clientaddr"
 	"switchboard/internal/clock"
 	"switchboard/internal/throttle"
 	"switchboard/internal/turn"
@@ -141,25 +140,6 @@ func (s *Server) refuseCredentials(r *request) {
 	s.log.Info("TURN credentials refused", "address", r.Remote.Addr(), "cure", "give Talk's TURN server entry the secret in [turn] secret")
 }
 
-// hasQuota keeps the last quarter for networks that hold little, so that a few cannot take everything.
-func (s *Server) hasQuota(r *request) bool {
-	s.mu.RLock()
-	all, own := len(s.allocations), s.held[clientaddr.Network(r.Remote.Addr())]
-	s.mu.RUnlock()
-	switch total, each := s.config.Allocations, s.config.AllocationsPerAddress; {
-	case own >= each:
-		s.count(addressQuota)
-		s.log.Warn("an address has all the TURN allocations that it may have", "address", r.Remote.Addr(), "limit", each,
-			"cure", "if many people share that address, raise [turn] allocationsperaddress")
-	case all >= total, all >= total-total/4 && own > each/20 && each < total:
-		s.count(totalQuota)
-		s.log.Warn("the TURN server is running out of allocations", "address", r.Remote.Addr(), "limit", total, "cure", "raise [turn] allocations")
-	default:
-		return true
-	}
-	return false
-}
-
 // permits decides a permission, alone or as part of a channel.
 func (s *Server) permits(r *request, ip net.IP) bool {
 	peer, isBinding := addressOf(ip), r.message.Type.Method == stun.MethodChannelBind
@@ -182,6 +162,7 @@ func (s *Server) permits(r *request, ip net.IP) bool {
 
 // logDenied does not warn, since every direct call names the private addresses of its participants.
 func (s *Server) logDenied(client, peer netip.Addr, details ...any) {
+	s.counters.lastDenied.Store(&peer)
 	cure := "if that is your Janus or another node, add it to [turn] allowedpeers"
 	if !s.config.Peers.Public && isPublic(peer) {
 		cure += "; for direct or federated calls, set [turn] relay = public"

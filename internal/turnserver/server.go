@@ -24,9 +24,6 @@ import (
 	"switchboard/internal/udp"
 )
 
-// A browser allocates once for each of its connections and each URL, so a call of 50 takes 150.
-const defaultAllocations, defaultAllocationsPerAddress = 10_000, 1000
-
 // Config is what a Server needs. A zero number stands for the default.
 type Config struct {
 	// Listen is the address for UDP, if it is valid. Listener, unless nil, takes TURN over TCP, as does ServeConn.
@@ -44,6 +41,8 @@ type Config struct {
 	FirstPort, LastPort uint16
 
 	Allocations, AllocationsPerAddress int
+	// MaxByFiles, unless zero, is how many allocations the limit on open files has room for.
+	MaxByFiles int
 
 	Log   *slog.Logger
 	Clock clock.Clock // nil for the system's
@@ -56,6 +55,7 @@ type Server struct {
 	sockets  []*udp.Socket
 	finder   *candidates.Finder // nil unless relays have sockets
 	engine   *engine
+	quota    quota
 	limits   requestLimits
 	realmKey string
 	own      ownAddresses
@@ -80,13 +80,11 @@ type Server struct {
 // New starts serving.
 func New(ctx context.Context, config Config) (*Server, error) {
 	config.Clock = clock.OrSystem(config.Clock)
-	config.Allocations = cmp.Or(config.Allocations, defaultAllocations)
-	config.AllocationsPerAddress = cmp.Or(config.AllocationsPerAddress, defaultAllocationsPerAddress)
 	if !config.Peers.needSockets() {
 		config.FirstPort, config.LastPort = 1024, 65535 // They are only numbers.
 	}
 	s := &Server{
-		config: config, log: logs.OrDiscard(config.Log), limits: newRequestLimits(config.Clock), realmKey: rand.Text(),
+		config: config, log: logs.OrDiscard(config.Log), quota: newQuota(config), limits: newRequestLimits(config.Clock), realmKey: rand.Text(),
 		allocations: map[flow]*allocation{}, named: map[net.Addr]*allocation{}, relays: map[uint16]*relay{},
 		held: map[netip.Prefix]int{}, streams: map[*stream]struct{}{},
 	}
@@ -125,7 +123,7 @@ func (s *Server) listenUDP() (err error) {
 func (s *Server) findAddresses() {
 	c := s.config
 	if !c.Peers.needSockets() {
-		s.log.Info("the TURN server is listening", "address", s.Status().Listen, "peers", "only the built-in media server")
+		s.log.Info("the TURN server is listening", "address", s.Status().Listen, "peers", "only the built-in media server", "allocations", s.quota.total)
 		return
 	}
 	s.finder = &candidates.Finder{
@@ -133,6 +131,7 @@ func (s *Server) findAddresses() {
 		STUNServer: c.STUNServer, Owner: "the TURN server", Section: "turn", Log: s.log,
 	}
 	s.finder.Refresh(s.ctx)
+	s.log.Info("the TURN server relays to other peers", "internet", c.Peers.Public, "allowed", c.Peers.Allowed, "denied", c.Peers.Denied, "allocations", s.quota.total)
 	s.running.Go(func() { s.finder.Follow(s.ctx, c.Clock) })
 }
 

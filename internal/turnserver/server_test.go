@@ -125,7 +125,7 @@ func TestDenyListKnowsEverySpelling(t *testing.T) {
 	try(`0.0.0.0 0.1.2.3 127.0.0.1 127.9.9.9 10.0.0.1 10.1.2.3 172.16.0.1 192.168.1.1 169.254.7.7 100.64.0.1 192.0.0.8 198.18.0.1 192.0.2.5
 		224.0.0.1 239.1.1.1 240.0.0.1 255.255.255.255 198.51.100.2
 		:: ::1 fe80::1 fec0::1 fd00::1 fc00::1 ff02::1 100::1 ::7f00:1 ::ffff:127.0.0.1 ::ffff:10.1.0.1 ::ffff:192.0.2.200 ::ffff:0:7f00:1
-		64:ff9b::7f00:1 64:ff9b::c000:2c8 64:ff9b:1::1 2002:7f00:1:: 2001:0:7f00:1::`, stun.CodeForbidden)
+		64:ff9b::7f00:1 64:ff9b::c000:2c8 64:ff9b:1::1 2002:7f00:1:: 2001:0:7f00:1:: 192.88.99.1 2001:db8:1::5efe:a00:1 2001:db8:1::200:5efe:a00:1`, stun.CodeForbidden)
 	try("192.0.2.200 10.1.0.1 2001:db8:1::1 198.51.100.1 2001:db8::1", 0)
 
 	// A permission names no port, so the machine's own address is guarded at each packet.
@@ -189,21 +189,45 @@ func TestWhatIsNotOfferedGetsItsCode(t *testing.T) {
 	})
 }
 
+func (r *rig) granted(from string, tries int) (count int) {
+	for range tries {
+		if c := r.dial("udp", from); c.allocate() == 0 {
+			count++
+		} else {
+			c.expect(stun.CodeAllocQuotaReached, c.allocate())
+			c.Close()
+		}
+	}
+	return count
+}
+
+func TestOneAddressCannotTakeAllPortsOrFiles(t *testing.T) {
+	if !services.OwnNetwork(t) {
+		return
+	}
+	for cure, config := range map[string]turnserver.Config{
+		"widen [turn] relayports":       {Peers: loopback, FirstPort: 2000, LastPort: 2099},
+		"raise the limit on open files": {MaxByFiles: 100},
+	} {
+		r := start(t, config)
+		HasText(t, fmt.Sprintln(r.granted("127.0.0.2", 110), r.granted("127.0.0.3", 10), r.granted("127.0.0.4", 10)), "75 6 6\n")
+		r.log.Await("running out of allocations", "limit=100", cure)
+	}
+}
+
+func TestPortsThatOthersHaveAreReported(t *testing.T) {
+	t.Parallel()
+	port := newPeer(t, "0.0.0.0").address.Port()
+	r := start(t, turnserver.Config{Peers: loopback, FirstPort: port, LastPort: port})
+	c := r.dial("udp", "127.0.0.1")
+	c.expect(stun.CodeInsufficientCapacity, c.allocate())
+	r.log.Await("cannot open a relay", "relayports")
+}
+
 func TestAllocationsByTheThousandLeaveRoomForOthers(t *testing.T) {
 	t.Parallel()
 	r := start(t, turnserver.Config{Allocations: 2000})
-	granted := func(from string, tries int) (count int) {
-		for range tries {
-			if c := r.dial("udp", from); c.allocate() == 0 {
-				count++
-			} else {
-				c.expect(stun.CodeAllocQuotaReached, c.allocate())
-				c.Close()
-			}
-		}
-		return count
-	}
-	if got := fmt.Sprint(granted("127.0.0.2", 1010), granted("127.0.0.3", 600), granted("127.0.0.4", 60)); got != "1000 500 51" {
+	if got := fmt.Sprint(r.granted("127.0.0.2", 1010), r.granted("127.0.0.3", 600), r.granted("127.0.0.4", 60)); got != "1000 500 51" {
 		t.Error(got)
 	}
 	r.log.Await("allocationsperaddress")
@@ -216,7 +240,7 @@ func TestQuotaAndPortComeBack(t *testing.T) {
 		r := start(t, turnserver.Config{AllocationsPerAddress: 1, Peers: loopback, FirstPort: port, LastPort: port})
 		first, second, third := r.allocated(network), r.dial(network, "127.0.0.1"), r.dial(network, "127.0.0.2")
 		second.expect(stun.CodeAllocQuotaReached, second.allocate())
-		third.expect(stun.CodeInsufficientCapacity, third.allocate())
+		third.expect(stun.CodeAllocQuotaReached, third.allocate())
 		r.log.Await("relayports")
 		if network == "tcp" {
 			first.Close()

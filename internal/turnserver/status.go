@@ -37,6 +37,7 @@ func (r reason) String() string {
 type counters struct {
 	allocated, packets, bytes atomic.Uint64
 	refused                   [reasons]atomic.Uint64
+	lastDenied                atomic.Pointer[netip.Addr]
 }
 
 func (s *Server) count(why reason) { s.counters.refused[why].Add(1) }
@@ -55,12 +56,15 @@ type Status struct {
 	Packets   uint64            `json:"packets"`
 	Bytes     uint64            `json:"bytes"`
 	Refused   map[string]uint64 `json:"refused"`
+	// LastDenied is the latest peer that a relay was not allowed to reach.
+	LastDenied *netip.Addr `json:"last_denied,omitzero"`
 }
 
 // Status returns the current one.
 func (s *Server) Status() Status {
 	c := &s.counters
 	status := Status{Listen: "off", Allocated: c.allocated.Load(), Packets: c.packets.Load(), Bytes: c.bytes.Load(), Refused: map[string]uint64{}}
+	status.LastDenied = c.lastDenied.Load()
 	if s.config.Listen.IsValid() {
 		status.Listen = s.config.Listen.String()
 	}

@@ -31,7 +31,7 @@ type Target struct {
 // Examine runs the checks side by side, and returns their findings in a fixed order.
 func Examine(ctx context.Context, p Target) []finding.Finding {
 	checks := []func(context.Context) []finding.Finding{p.examineFile}
-	if p.Mistakes == nil && p.Outside {
+	if p.Outside {
 		checks = append(checks, p.examineFromOutside)
 	} else if p.Mistakes == nil {
 		checks = append(checks, p.examineOwnCertificate, p.examineServer)
@@ -77,7 +77,11 @@ func (p Target) examineFile(context.Context) (findings []finding.Finding) {
 		}
 	}
 	for _, problem := range problems {
-		findings = append(findings, about(problem.Where, finding.Fail("configuration", problem.What, problem.Cure))...)
+		found := finding.Fail("configuration", problem.What, problem.Cure)
+		if p.Outside { // Keys and other files that the settings name stay on the server.
+			found = finding.Warn("configuration", problem.What, "nothing, if the doctor on the server has no such finding; otherwise "+problem.Cure)
+		}
+		findings = append(findings, about(problem.Where, found)...)
 	}
 	if findings == nil {
 		findings = append(findings, finding.Pass("configuration", "it has no slip"))

@@ -54,6 +54,7 @@ func (p Target) examineTalkEntries(ctx context.Context, b backend.Backend, repor
 	var steps []step
 	listsOurs := false
 	for _, entry := range entries {
+		who := login{entry.Username, entry.Credential, "give this entry in Talk's settings the secret in [turn] secret, and compare the two machines' clocks"}
 		for _, url := range entry.URLs {
 			server, err := stun.ParseURI(url)
 			subject := fmt.Sprintf("[%s] %.100s", b.ID, url)
@@ -61,10 +62,12 @@ func (p Target) examineTalkEntries(ctx context.Context, b backend.Backend, repor
 			case err != nil:
 			case leadsTo(ctx, server, offered):
 				steps = append(steps, func() []finding.Finding { return about(subject, onMediaPort(server)) })
-			case entry.Username != "" && p.isOwnTURN(ctx, server):
+			case entry.Username == "" || !p.hasOwnAddress(ctx, server):
+			case p.serves(server):
 				listsOurs = true
-				who := login{entry.Username, entry.Credential, "give this entry in Talk's settings the secret in [turn] secret, and compare the two machines' clocks"}
-				steps = append(steps, func() []finding.Finding { return about(subject, p.examineTURN(ctx, url, who, media)) })
+				steps = append(steps, func() []finding.Finding { return p.examineTURN(ctx, subject, url, who, media) })
+			default:
+				steps = append(steps, func() []finding.Finding { return about(subject, p.examineLeftover(ctx, server, who)...) })
 			}
 		}
 	}
@@ -89,12 +92,29 @@ func onMediaPort(server *stun.URI) finding.Finding {
 		"remove this entry in Talk's settings, or with occ talk:"+kind+":delete; STUN and TURN need a port of their own")
 }
 
-// isOwnTURN goes by the address, since an entry can spell the host otherwise, and by the port, since coturn may still run beside.
-func (p Target) isOwnTURN(ctx context.Context, server *stun.URI) bool {
+// hasOwnAddress does not compare names, since an entry can spell the host otherwise.
+func (p Target) hasOwnAddress(ctx context.Context, server *stun.URI) bool {
 	own := p.Settings.TURNServer
-	if own == nil || len(own.TURN) == 0 || (server.Port != int(own.Listen.Port()) && fmt.Sprint(server.Port) != p.Settings.HTTPSPort()) {
+	if own == nil || len(own.TURN) == 0 {
 		return false
 	}
 	first, err := stun.ParseURI(own.TURN[0])
 	return err == nil && leadsTo(ctx, server, resolveWithPort(ctx, first.Host, uint16(server.Port)))
+}
+
+// serves reports whether the built-in TURN server takes that transport on that port.
+func (p Target) serves(server *stun.URI) bool {
+	port := fmt.Sprint(server.Port)
+	onHTTPS := port == p.Settings.HTTPSPort() || slices.ContainsFunc(p.Settings.HTTPS.Addresses, func(address string) bool { return strings.HasSuffix(address, ":"+port) })
+	return (onHTTPS && server.Proto == stun.ProtoTypeTCP) || (server.Port == int(p.Settings.TURNServer.Listen.Port()) && server.Scheme == stun.SchemeTypeTURN)
+}
+
+// examineLeftover says nothing of an entry that works, since coturn may still run beside the server.
+func (p Target) examineLeftover(ctx context.Context, server *stun.URI, who login) []finding.Finding {
+	if relay, err := (turnProbe{Target: p, server: server, who: who}).allocate(ctx); err == nil {
+		_ = relay.Close() // The allocation expires anyway.
+		return nil
+	}
+	return []finding.Finding{finding.Warn(turnCheck, "this entry of Talk's gives no allocation, and the server does not offer that transport on that port",
+		"remove it with occ talk:turn:delete; the server offers "+strings.Join(p.Settings.TURNServer.TURN, " "))}
 }

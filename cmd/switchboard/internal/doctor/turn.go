@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
-	"slices"
 	"strings"
 	"time"
 
@@ -37,49 +36,83 @@ func (p Target) examineTURNState(state *turnserver.Status) []finding.Finding {
 		return about("", finding.Warn(turnCheck, "it cannot be tried, as the settings do not name this server", "set [turn] publicaddress to the name in Talk's settings"))
 	case state.Refused["wrong_credentials"] > 0 && state.Allocated == 0:
 		return about("", finding.Warn(turnCheck, "it has refused all credentials so far", "give Talk's TURN server entry the secret in [turn] secret; scanners cause this too"))
+	case state.LastDenied != nil && !wanted.Public:
+		return about("", finding.Warn(turnCheck, fmt.Sprint("a client was not allowed to reach a peer, lastly ", state.LastDenied),
+			"if that is your Janus or another node, add it to [turn] allowedpeers; for direct or federated calls, set [turn] relay = public"))
 	}
 	return nil
 }
 
-func (p Target) examineOwnTURN(ctx context.Context, url string, media []netip.AddrPort) finding.Finding {
+func (p Target) examineOwnTURN(ctx context.Context, url string, media []netip.AddrPort) []finding.Finding {
 	who := login{cure: "restart the server if [turn] secret has changed, and check that no other TURN server has that port"}
 	who.username, who.password = turn.Credentials(p.Settings.TURN.Secret, "doctor", time.Now())
-	return p.examineTURN(ctx, url, who, media)
+	return p.examineTURN(ctx, url, url, who, media)
 }
 
-// examineTURN sends data through an allocation. The test on Talk's admin page sends none.
-func (p Target) examineTURN(ctx context.Context, url string, who login, media []netip.AddrPort) finding.Finding {
+// examineTURN tries each address of the URL's host, since a client may be given any.
+func (p Target) examineTURN(ctx context.Context, subject, url string, who login, media []netip.AddrPort) []finding.Finding {
 	server, err := stun.ParseURI(url)
 	if err != nil {
-		return finding.Fail(turnCheck, "it is no TURN URL", "write the server as host:port")
+		return about(subject, finding.Fail(turnCheck, "it is no TURN URL", "write the server as host:port"))
 	}
-	allocate := func() (*turnclient.Relay, error) {
-		ctx, cancel := context.WithTimeout(ctx, probeTimeout)
-		defer cancel()
-		return turnclient.Allocate(ctx, turnclient.Config{URL: url, Username: who.username, Password: who.password, RootCAs: p.Settings.RootCAs})
-	}
-	relay, err := allocate()
+	addresses, err := resolve(ctx, server.Host)
 	if err != nil {
-		return p.explainAllocation(ctx, server, who, err)
+		found := finding.OfRequest(err)
+		return about(subject, finding.Fail(turnCheck, found.Detail, found.Cure))
+	}
+	var checks []step
+	for _, address := range addresses {
+		probe := turnProbe{p, server, address, who}
+		checks = append(checks, func() []finding.Finding {
+			return about(fmt.Sprint(subject, " at ", address), probe.examine(ctx, media))
+		})
+	}
+	return sideBySide(checks)
+}
+
+// turnProbe tries one way to a TURN server.
+type turnProbe struct {
+	Target
+	server  *stun.URI
+	address netip.Addr
+	who     login
+}
+
+func (p turnProbe) allocate(ctx context.Context) (*turnclient.Relay, error) {
+	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+	defer cancel()
+	return turnclient.Allocate(ctx, turnclient.Config{
+		URL: p.server.String(), Address: p.address, Username: p.who.username, Password: p.who.password, RootCAs: p.Settings.RootCAs,
+	})
+}
+
+// examine sends data through an allocation. The test on Talk's admin page sends none.
+func (p turnProbe) examine(ctx context.Context, media []netip.AddrPort) finding.Finding {
+	relay, err := p.allocate(ctx)
+	if err != nil {
+		return p.explainAllocation(err)
 	}
 	defer relay.Close() //nolint:errcheck // The allocation expires anyway.
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
 	own, passed := relay.Address(), []string{}
-	if i := slices.IndexFunc(media, func(a netip.AddrPort) bool { return a.Addr().Is4() == own.Addr().Is4() }); i >= 0 {
-		request, isAnswer := mediaProbe()
-		if !exchange(ctx, func() { _, _ = relay.WriteTo(request, net.UDPAddrFromAddrPort(media[i])) }, relay, isAnswer) {
-			return finding.Fail(turnCheck, fmt.Sprintf("it allocates, but carries no data to the media server at %v", media[i]),
-				"in a cluster, list all nodes in [turn] allowedpeers; otherwise correct [mcu] publicaddress")
+	for _, address := range media {
+		if address.Addr().Is4() != own.Addr().Is4() {
+			continue
 		}
-		passed = append(passed, "to the media server")
+		request, isAnswer := mediaProbe()
+		if !exchange(ctx, func() { _, _ = relay.WriteTo(request, net.UDPAddrFromAddrPort(address)) }, relay, isAnswer) {
+			return finding.Fail(turnCheck, fmt.Sprintf("it allocates, but carries no data to the media server at %v", address),
+				"in a cluster, list all nodes in [turn] allowedpeers on each, and open [turn] relayports between them; otherwise correct [mcu] publicaddress")
+		}
+		passed = []string{"to the media server"}
 	}
-	if wanted := p.Settings.TURNServer; wanted.Public || len(wanted.AllowedPeers) > 0 {
+	if wanted := p.Settings.TURNServer; wanted.HasSockets() {
 		if carried, tried := fromPeer(ctx, relay); tried && !carried {
-			return p.unreached(turnCheck, fmt.Sprintf("the relay's UDP port, one of %d-%d,", wanted.FirstPort, wanted.LastPort), own.Addr(), "correct [turn] publicaddress if "+own.Addr().String()+" is not this server's")
+			return p.unreached(turnCheck, fmt.Sprintf("the range of UDP ports %d-%d", wanted.FirstPort, wanted.LastPort), own.Addr(), "correct [turn] publicaddress if "+own.Addr().String()+" is not this server's")
 		} else if tried {
 			passed = append(passed, "from a peer")
-		} else if second, err := allocate(); err == nil && betweenRelays(ctx, relay, second) {
+		} else if second, err := p.allocate(ctx); err == nil && betweenRelays(ctx, relay, second) {
 			passed = append(passed, "from another relay")
 		}
 	}
@@ -89,21 +122,21 @@ func (p Target) examineTURN(ctx context.Context, url string, who login, media []
 	return finding.Pass(turnCheck, fmt.Sprintf("an allocation at %v carries data %s", own.Addr(), strings.Join(passed, " and ")))
 }
 
-func (p Target) explainAllocation(ctx context.Context, server *stun.URI, who login, err error) finding.Finding {
+func (p turnProbe) explainAllocation(err error) finding.Finding {
 	if refusal, ok := errors.AsType[*stun.TurnError](err); ok {
 		switch refusal.ErrorCodeAttr.Code {
 		case stun.CodeUnauthorized:
-			return finding.Fail(turnCheck, "it refuses the credentials", who.cure)
+			return finding.Fail(turnCheck, "it refuses the credentials", p.who.cure)
 		case stun.CodeAllocQuotaReached:
-			return finding.Fail(turnCheck, "its quota is used up", "raise [turn] allocations or allocationsperaddress")
+			return finding.Fail(turnCheck, "its quota is used up", "raise the limit that the server's log names")
 		default:
 			return finding.Fail(turnCheck, "it refuses an allocation: "+refusal.ErrorCodeAttr.String(), "read the server's log")
 		}
 	}
 	found := finding.OfRequest(err)
-	if addresses, _ := resolve(ctx, server.Host); len(addresses) > 0 && (found.Check == "tcp" || found.Check == "answer") {
-		port := fmt.Sprint(strings.ToUpper(server.Proto.String()), " port ", server.Port)
-		return p.unreached(turnCheck, port, addresses[0], "TURN cannot pass a reverse proxy")
+	if found.Check == "tcp" || found.Check == "answer" {
+		port := fmt.Sprint(strings.ToUpper(p.server.Proto.String()), " port ", p.server.Port)
+		return p.unreached(turnCheck, port, p.address, recordCure, "TURN cannot pass a reverse proxy")
 	}
 	return finding.Fail(turnCheck, found.Detail, found.Cure)
 }

@@ -21,6 +21,8 @@ import (
 // A packet that gets no answer for this long has been dropped on the way.
 const probeTimeout = 4 * time.Second
 
+const recordCure = "remove that DNS record if the address is not this server's"
+
 type step func() []finding.Finding
 
 // sideBySide returns the findings in the order of the checks.
@@ -56,7 +58,7 @@ func (p Target) examineWay(ctx context.Context, report *status.Report) []finding
 	}
 	if own := p.Settings.TURNServer; own != nil && (report == nil || report.TURN != nil) {
 		for _, url := range own.TURN {
-			checks = append(checks, func() []finding.Finding { return about(url, p.examineOwnTURN(ctx, url, media)) })
+			checks = append(checks, func() []finding.Finding { return p.examineOwnTURN(ctx, url, media) })
 		}
 	}
 	if p.Settings.Media.Builtin != nil || p.Settings.TURNServer != nil {
@@ -121,7 +123,6 @@ func (p Target) examineWebPorts(ctx context.Context, name string, address netip.
 	if public := p.Settings.Builtin.URL; public != nil {
 		path = public.EscapedPath() + path
 	}
-	const recordCure = "remove that DNS record if the address is not this server's"
 	switch answer, problem := fetch(ctx, transport, http.MethodGet, "https://"+net.JoinHostPort(name, port)+path, http.Header{}); {
 	case problem != nil && problem.Check == "tcp":
 		return []finding.Finding{p.unreached(check, "TCP port "+port, address, recordCure)}
@@ -158,18 +159,16 @@ func (p Target) unreached(check, port string, address netip.Addr, more ...string
 func examineCertificate(state certificates.Status) []finding.Finding {
 	const check = "own certificate"
 	const day = "2006-01-02 15:04 MST"
+	const retry = "; then send the server SIGHUP, or restart it if you have changed the file"
 	until := "it is good until " + state.NotAfter.Format(day)
-	if time.Now().After(state.NotAfter) {
-		until = "it has expired on " + state.NotAfter.Format(day)
-	}
 	found := finding.Pass(check, until+", and will be renewed at about "+state.RenewAt.Format(day))
 	switch {
 	case state.NotAfter.IsZero() && state.Problem == "":
 		found = finding.Warn(check, "it is being fetched", "run this again in a minute")
 	case state.NotAfter.IsZero():
-		found = finding.Fail(check, "there is none, because "+state.Problem, state.Cure+"; then send the server SIGHUP")
+		found = finding.Fail(check, "there is none, because "+state.Problem, state.Cure+retry)
 	case state.Problem != "":
-		found = finding.Fail(check, until+", and its renewal has failed, because "+state.Problem, state.Cure+"; then wait an hour, or restart the server")
+		found = finding.Fail(check, until+", and its renewal has failed, because "+state.Problem, state.Cure+retry)
 	case time.Since(state.RenewAt) > 3*time.Hour:
 		found = finding.Fail(check, until+", and its renewal is overdue", "restart the server, and read its log")
 	}

@@ -2,12 +2,14 @@
 package portshare
 
 import (
+	"cmp"
 	"crypto/tls"
 	"errors"
 	"io"
 	"log/slog"
 	"net"
 	"sync"
+	"syscall"
 	"time"
 
 	"switchboard/internal/panics"
@@ -23,7 +25,7 @@ type Config struct {
 	Log  *slog.Logger
 }
 
-// Listen returns a listener of the HTTPS connections, whose handshakes are done.
+// Listen returns a listener of the HTTPS connections, whose handshakes are done. Those of l must be sockets.
 func Listen(l net.Listener, config Config) net.Listener {
 	shared := &listener{Listener: l, config: config, ready: make(chan net.Conn), failures: make(chan error), closed: make(chan struct{})}
 	go shared.acceptAll()
@@ -93,61 +95,56 @@ func (l *listener) sort(conn net.Conn) {
 
 // open looks again inside TLS, since TURN clients announce no protocol in the handshake.
 func (l *listener) open(conn net.Conn) (_ net.Conn, isTURN bool, err error) {
-	outer := &plainConn{Conn: conn}
-	if err := outer.first.fill(conn); err != nil {
+	switch first, err := peek(conn); {
+	case err != nil:
 		return nil, false, err
-	}
-	switch first := outer.first.data[0]; {
 	case l.isTURN(first):
-		return outer, true, nil
+		return conn, true, nil
 	case first >= 'A' && first <= 'Z':
 		_, _ = conn.Read(make([]byte, 4<<10)) // Closing with the request unread would destroy the answer.
 		_, _ = io.WriteString(conn, "HTTP/1.0 400 Bad Request\r\n\r\nClient sent an HTTP request to an HTTPS server.\n")
 		return nil, false, errors.New("it speaks plain HTTP")
 	}
-	inner := &secureConn{Conn: tls.Server(outer, l.config.TLS)}
-	if err := inner.first.fill(inner.Conn); err != nil {
+	inner := &secureConn{Conn: tls.Server(conn, l.config.TLS)}
+	if _, err := io.ReadFull(inner.Conn, inner.first[:]); err != nil {
 		return nil, false, err
 	}
-	return inner, l.isTURN(inner.first.data[0]), nil
+	return inner, l.isTURN(inner.first[0]), nil
 }
 
 // isTURN needs only one byte, as that of each STUN request is zero.
 func (l *listener) isTURN(first byte) bool { return first == 0 && l.config.TURN != nil }
 
-// firstByte has been read from a connection, and is given back by the next read.
-type firstByte struct {
-	data   [1]byte
-	unread bool
-}
-
-func (f *firstByte) fill(from io.Reader) error {
-	_, err := io.ReadFull(from, f.data[:])
-	f.unread = err == nil
-	return err
-}
-
-func (f *firstByte) read(p []byte, rest io.Reader) (int, error) {
-	if !f.unread || len(p) == 0 {
-		return rest.Read(p)
+// peek leaves the byte in the socket, so that the connection needs no wrapper.
+func peek(conn net.Conn) (byte, error) {
+	raw, err := conn.(syscall.Conn).SyscallConn()
+	if err != nil {
+		return 0, err
 	}
-	p[0], f.unread = f.data[0], false
-	return 1, nil
+	var first [1]byte
+	var n int
+	var failure error
+	err = raw.Read(func(fd uintptr) (done bool) {
+		n, _, failure = syscall.Recvfrom(int(fd), first[:], syscall.MSG_PEEK)
+		return !errors.Is(failure, syscall.EAGAIN)
+	})
+	if n < 1 {
+		return 0, cmp.Or(err, failure, io.EOF)
+	}
+	return first[0], nil
 }
 
-type plainConn struct {
-	net.Conn
-	first firstByte
-}
-
-func (c *plainConn) Read(p []byte) (int, error) { return c.first.read(p, c.Conn) }
-
-// NetConn returns the connection below, as that of a tls.Conn does.
-func (c *plainConn) NetConn() net.Conn { return c.Conn }
-
+// secureConn gives back the byte that has been read from it.
 type secureConn struct {
 	*tls.Conn
-	first firstByte
+	first    [1]byte
+	returned bool
 }
 
-func (c *secureConn) Read(p []byte) (int, error) { return c.first.read(p, c.Conn) }
+func (c *secureConn) Read(p []byte) (int, error) {
+	if c.returned || len(p) == 0 {
+		return c.Conn.Read(p)
+	}
+	p[0], c.returned = c.first[0], true
+	return 1, nil
+}

@@ -5,9 +5,12 @@ import (
 	"errors"
 	"net"
 	"os"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"switchboard/internal/socket"
 )
 
 const (
@@ -50,8 +53,13 @@ func (q *Queue) Send(limit int, parts ...[]byte) bool {
 	for _, part := range parts {
 		q.waiting = append(q.waiting, part...)
 	}
-	q.count(len(q.waiting) - before)
-	q.startWriter()
+	if direct, ok := q.Conn.(*socket.Socket); ok && !q.writing { // Starting a writer costs more than the write.
+		q.waiting = slices.Delete(q.waiting, 0, direct.WriteNow(q.waiting))
+	}
+	if len(q.waiting) > 0 {
+		q.count(len(q.waiting) - before)
+		q.startWriter()
+	}
 	return true
 }
 

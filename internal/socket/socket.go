@@ -96,16 +96,22 @@ func (s *Socket) release() {
 
 // Write passes large data, and data that does not go out at once, to package net.
 func (s *Socket) Write(p []byte) (n int, err error) {
-	s.unwritten = p
 	if len(p) > 0 && len(p) <= len(chunk{}) {
-		err = s.raw.Write(s.tryWrite)
+		n = s.WriteNow(p)
 	}
-	rest := s.unwritten
-	s.unwritten = nil
-	if len(rest) > 0 && err == nil {
-		n, err = s.Conn.Write(rest)
+	if n == len(p) {
+		return n, nil
 	}
-	return len(p) - len(rest) + n, err
+	more, err := s.Conn.Write(p[n:])
+	return n + more, err
+}
+
+// WriteNow writes as much as the kernel takes without waiting. It leaves any error to the next Write.
+func (s *Socket) WriteNow(p []byte) (n int) {
+	s.unwritten = p
+	_ = s.raw.Write(s.tryWrite)
+	n, s.unwritten = len(p)-len(s.unwritten), nil
+	return n
 }
 
 func (s *Socket) writeOnce(fd uintptr) (done bool) {

@@ -34,11 +34,9 @@ func (s *Server) add(a *allocation) {
 	s.counters.allocated.Add(1)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.allocations[a.client.flow], s.named[a.name], a.relay.allocation = a, a, a
+	s.allocations[a.client.flow], s.named[a.name] = a, a
+	a.relay.allocation.Store(a)
 	s.held[clientaddr.Network(a.client.Remote.Addr())]++
-	if a.relay.socket != nil {
-		s.running.Go(func() { a.relay.serve(a) })
-	}
 }
 
 func (s *Server) remove(a *allocation) (found bool) {

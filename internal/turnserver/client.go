@@ -32,6 +32,7 @@ func (s *Server) clientOf(from flow) client {
 // outbox gathers what one goroutine sends, and is that goroutine's scratch space.
 type outbox struct {
 	server             *Server
+	loop               *loop // It is nil if the outbox is borrowed.
 	toClients, toPeers *udp.Writer
 	message            stun.Message
 	peer               stun.XORMappedAddress
@@ -106,15 +107,6 @@ func (out *outbox) flush() {
 		c.bytes.Add(uint64(out.bytes))
 		out.packets, out.bytes = 0, 0
 	}
-}
-
-func (s *Server) serveUDP(socket *udp.Socket, out *outbox) {
-	socket.Serve(&s.buffers, func(datagrams []udp.Datagram) {
-		for i := range datagrams {
-			s.receive(out, flow{Route: datagrams[i].Route}, datagrams[i].Data)
-		}
-		out.flush()
-	})
 }
 
 // receive takes one frame from a client.

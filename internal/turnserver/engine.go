@@ -144,7 +144,7 @@ func (e *engine) AllocatePacketConn(wanted pion.AllocateListenerConfig) (net.Pac
 		e.current.refusal = stun.CodeAddrFamilyNotSupported
 		return nil, nil, errRefused
 	}
-	r, err := s.openRelay(address, wanted.RequestedPort)
+	r, err := s.openRelay(address, wanted.RequestedPort, e.current.loop)
 	if err != nil {
 		s.count(noPort)
 		s.log.Warn("the TURN server cannot open a relay", "problem", err, "cure", "widen [turn] relayports, or raise the limit on open files")

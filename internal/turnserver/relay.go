@@ -8,6 +8,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"syscall"
 
 	"switchboard/internal/udp"
@@ -21,21 +22,21 @@ type relay struct {
 	net.PacketConn // pion uses only the methods below.
 	server         *Server
 	address        netip.AddrPort
-	socket         *udp.Socket // nil if relays reach only the media server
-	allocation     *allocation // It is guarded by Server.mu, and nil until pion has made the allocation.
+	socket         *udp.Socket                // nil if relays reach only the media server
+	allocation     atomic.Pointer[allocation] // It is nil until pion has made the allocation.
 	closing        sync.Once
 	closed         chan struct{}
 }
 
 // openRelay runs for one request at a time. wanted is 0 for any port.
-func (s *Server) openRelay(address netip.Addr, wanted int) (*relay, error) {
+func (s *Server) openRelay(address netip.Addr, wanted int, preferred *loop) (*relay, error) {
 	r, tries := &relay{server: s, closed: make(chan struct{})}, 0
 	err := fmt.Errorf("no port from %d to %d is free", s.config.FirstPort, s.config.LastPort)
 	for port := range s.ports(wanted) {
 		if r.address = netip.AddrPortFrom(address, port); s.isTaken(r.address) {
 			continue
 		}
-		if err = r.bind(); err == nil {
+		if err = r.bind(preferred); err == nil {
 			s.mu.Lock()
 			defer s.mu.Unlock()
 			s.relays[port] = r
@@ -74,7 +75,7 @@ func (s *Server) isTaken(address netip.AddrPort) bool {
 }
 
 // bind takes the relay's own address if the machine has it, so that it also sends from there.
-func (r *relay) bind() (err error) {
+func (r *relay) bind(preferred *loop) (err error) {
 	s, network, local := r.server, "udp6", netip.IPv6Unspecified()
 	if !s.config.Peers.needSockets() {
 		return nil
@@ -88,18 +89,13 @@ func (r *relay) bind() (err error) {
 		local = listening
 	}
 	r.socket, err = udp.ListenAlone(s.ctx, network, netip.AddrPortFrom(local, r.address.Port()))
+	if err != nil {
+		return err
+	}
+	if err = s.serveRelay(r, preferred); err != nil {
+		r.socket.Close()
+	}
 	return err
-}
-
-func (r *relay) serve(a *allocation) {
-	s := r.server
-	r.socket.Serve(&s.buffers, func(datagrams []udp.Datagram) {
-		out := s.borrowOutbox()
-		for i := range datagrams {
-			a.receive(out, datagrams[i].Remote, datagrams[i].Data)
-		}
-		s.returnOutbox(out)
-	})
 }
 
 // allocationAt finds the allocation of another client, which is reached without the network: a NAT may not lead back in.
@@ -107,7 +103,7 @@ func (s *Server) allocationAt(address netip.AddrPort) *allocation {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	if r := s.relays[address.Port()]; r != nil && r.address == address && r.socket != nil {
-		return r.allocation
+		return r.allocation.Load()
 	}
 	return nil
 }

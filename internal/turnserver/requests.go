@@ -45,6 +45,7 @@ func (l requestLimits) allow(from netip.Addr, proven bool, now time.Time) bool {
 type request struct {
 	client
 	message *stun.Message
+	loop    *loop // It has read the request, unless that came over TCP.
 	realm   string
 	// allocation is the client's, or the one that it would get.
 	allocation *allocation
@@ -64,7 +65,7 @@ func (s *Server) realmOf(address netip.Addr) string {
 }
 
 func (s *Server) receiveRequest(out *outbox, from flow, m *stun.Message) {
-	r := &request{message: m, realm: s.realmOf(from.Remote.Addr())}
+	r := &request{message: m, loop: out.loop, realm: s.realmOf(from.Remote.Addr())}
 	claimed, _ := m.Get(stun.AttrRealm)
 	if !s.limits.allow(from.Remote.Addr(), from.stream != nil || string(claimed) == r.realm, s.config.Clock.Now()) {
 		s.count(requestFlood)

@@ -20,6 +20,7 @@ import (
 	"switchboard/internal/candidates"
 	"switchboard/internal/clock"
 	"switchboard/internal/logs"
+	"switchboard/internal/socket"
 	"switchboard/internal/turn"
 	"switchboard/internal/udp"
 )
@@ -53,6 +54,7 @@ type Server struct {
 	config   Config
 	log      *slog.Logger
 	sockets  []*udp.Socket
+	loops    []*loop
 	finder   *candidates.Finder // nil unless relays have sockets
 	engine   *engine
 	quota    quota
@@ -62,7 +64,7 @@ type Server struct {
 	counters counters
 	backlog  atomic.Int64 // of all streams
 
-	buffers  udp.Buffers
+	buffers  socket.Buffers
 	outboxes sync.Pool
 	ctx      context.Context
 	stop     context.CancelFunc
@@ -92,6 +94,9 @@ func New(ctx context.Context, config Config) (*Server, error) {
 	s.ctx, s.stop = context.WithCancel(context.WithoutCancel(ctx))
 	err := s.listenUDP()
 	if err == nil {
+		err = s.openLoops()
+	}
+	if err == nil {
 		s.engine, err = startEngine(s)
 	}
 	if err != nil {
@@ -99,8 +104,8 @@ func New(ctx context.Context, config Config) (*Server, error) {
 		return nil, err
 	}
 	s.findAddresses()
-	for i, socket := range s.sockets {
-		s.running.Go(func() { s.serveUDP(socket, s.newOutbox(s.sockets[i:])) })
+	for _, l := range s.loops {
+		s.running.Go(func() { l.Serve(l.out.flush) })
 	}
 	if config.Listener != nil {
 		s.running.Go(s.acceptStreams)
@@ -155,8 +160,11 @@ func (s *Server) closeSockets() {
 	if s.config.Listener != nil {
 		_ = s.config.Listener.Close()
 	}
-	for _, socket := range s.sockets {
-		socket.Close()
+	for _, l := range s.loops {
+		l.Close()
+	}
+	for _, shared := range s.sockets {
+		shared.Close()
 	}
 }
 

@@ -26,9 +26,10 @@ const (
 
 // stream is a client's connection over TCP or TLS.
 type stream struct {
-	queue  sendqueue.Queue
-	server *Server
-	ended  atomic.Bool
+	queue   sendqueue.Queue
+	server  *Server
+	counted *gate.Conn
+	ended   atomic.Bool
 }
 
 func (s *Server) acceptStreams() {
@@ -46,7 +47,7 @@ func (s *Server) acceptStreams() {
 
 // ServeConn serves a client over TCP or TLS until it has gone, and closes the connection.
 func (s *Server) ServeConn(conn net.Conn) {
-	st := &stream{server: s, queue: sendqueue.Queue{Conn: conn, Shared: &s.backlog}}
+	st := &stream{server: s, counted: gate.Of(conn), queue: sendqueue.Queue{Conn: s.buffers.Wrap(conn), Shared: &s.backlog}}
 	defer st.queue.CloseWhenSent()
 	remote, err := netip.ParseAddrPort(conn.RemoteAddr().String())
 	_ = conn.SetReadDeadline(time.Now().Add(allocateTimeout))
@@ -113,7 +114,7 @@ func (st *stream) read(from flow) error {
 // admit leaves the connection to the quotas and the lifetime of its allocation.
 func (st *stream) admit() {
 	_ = st.queue.Conn.SetReadDeadline(time.Time{})
-	gate.Of(st.queue.Conn).Release()
+	st.counted.Release()
 }
 
 // interrupt ends the connection, after the reply to a request that is being answered.

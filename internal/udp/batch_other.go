@@ -32,6 +32,44 @@ func (s *Socket) Serve(_ *Buffers, handle func([]Datagram)) {
 	}
 }
 
+// Group has a goroutine for each socket here, and lets one run at a time.
+type Group struct {
+	rounds chan func()
+	closed chan struct{}
+}
+
+// NewGroup returns one without sockets.
+func NewGroup() (*Group, error) { return &Group{make(chan func()), make(chan struct{})}, nil }
+
+// Add has the group pass on what a socket receives, until that is closed.
+func (g *Group) Add(s *Socket, handle func([]Datagram)) error {
+	handled := make(chan struct{})
+	go s.Serve(nil, func(datagrams []Datagram) {
+		select {
+		case g.rounds <- func() { handle(datagrams); handled <- struct{}{} }:
+			<-handled
+		case <-g.closed:
+		}
+	})
+	return nil
+}
+
+// Serve runs the sockets' functions, and flush after each, until the group is closed.
+func (g *Group) Serve(flush func()) {
+	for {
+		select {
+		case round := <-g.rounds:
+			round()
+			flush()
+		case <-g.closed:
+			return
+		}
+	}
+}
+
+// Close ends Serve, and leaves the sockets open.
+func (g *Group) Close() { close(g.closed) }
+
 // Destination is where a datagram goes.
 type Destination struct{ remote netip.AddrPort }
 

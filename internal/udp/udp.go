@@ -4,6 +4,7 @@ package udp
 
 import (
 	"context"
+	"io"
 	"net"
 	"net/netip"
 	"sync"
@@ -36,6 +37,9 @@ type Socket struct {
 	conn *net.UDPConn
 	raw  syscall.RawConn
 	ipv6 bool
+	// A Group can put another descriptor in conn's place.
+	closer  io.Closer
+	onClose func()
 }
 
 // Listen opens up to count sockets on one port. The kernel gives each flow to one of them.
@@ -79,7 +83,7 @@ func listen(ctx context.Context, network string, address netip.AddrPort, configu
 	if err != nil {
 		return nil, err
 	}
-	s.conn = conn.(*net.UDPConn)
+	s.conn, s.closer = conn.(*net.UDPConn), conn
 	s.raw, _ = s.conn.SyscallConn() // It fails only for a nil connection.
 	return s, nil
 }
@@ -88,7 +92,12 @@ func listen(ctx context.Context, network string, address netip.AddrPort, configu
 type Buffers struct{ readers sync.Pool }
 
 // Close ends Serve.
-func (s *Socket) Close() { _ = s.conn.Close() }
+func (s *Socket) Close() {
+	_ = s.closer.Close()
+	if s.onClose != nil {
+		s.onClose()
+	}
+}
 
 // Writer gathers datagrams for one system call. It is not safe for concurrent use.
 type Writer struct {

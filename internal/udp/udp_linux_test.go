@@ -1,9 +1,12 @@
 package udp_test
 
 import (
+	"maps"
 	"net"
 	"net/netip"
+	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 
 	. "switchboard/internal/testkit"
@@ -57,4 +60,33 @@ func TestFlowsAreSpreadAndMarkedDatagramsWaitForAPoll(t *testing.T) {
 		clear(got)
 		mu.Unlock()
 	}
+}
+
+func TestGroupReadsEverySocketToItsEnd(t *testing.T) {
+	const waiting = 100 // This is several batches.
+	group, got := Must(udp.NewGroup()), map[string]int{}
+	var sockets []*udp.Socket
+	for range 70 {
+		address := FreeAddress()
+		socket := Must(udp.ListenAlone(t.Context(), "udp4", netip.MustParseAddrPort(address)))
+		defer socket.Close()
+		sockets = append(sockets, socket)
+		Must(0, group.Add(socket, func(datagrams []udp.Datagram) { got[address] += len(datagrams) }))
+		sender := Must(net.Dial("udp", address))
+		defer sender.Close()
+		for range waiting {
+			Must(sender.Write([]byte("data")))
+		}
+	}
+	sockets[0].Close()
+	var whole atomic.Int64
+	var serving sync.WaitGroup
+	serving.Go(func() {
+		group.Serve(func() {
+			whole.Store(int64(len(slices.DeleteFunc(slices.Collect(maps.Values(got)), func(count int) bool { return count != waiting }))))
+		})
+	})
+	Eventually(t, "all that the open sockets hold", func() bool { return whole.Load() == int64(len(sockets)-1) })
+	group.Close()
+	serving.Wait()
 }

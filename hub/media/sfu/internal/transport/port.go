@@ -18,6 +18,7 @@ import (
 	"switchboard/hub/media/sfu/internal/stats"
 	"switchboard/internal/clock"
 	"switchboard/internal/panics"
+	"switchboard/internal/socket"
 	"switchboard/internal/udp"
 )
 
@@ -38,15 +39,16 @@ type Config struct {
 // Port serves all connections.
 type Port struct {
 	Config
-	certificate tls.Certificate
-	fingerprint string
-	sockets     []*udp.Socket
-	feedback    *udp.Deferred
-	listener    net.Listener
-	batches     sync.Pool
-	buffers     udp.Buffers
-	admits      atomic.Pointer[func(netip.Addr) bool]
-	running     sync.WaitGroup
+	certificate   tls.Certificate
+	fingerprint   string
+	sockets       []*udp.Socket
+	feedback      *udp.Deferred
+	listener      net.Listener
+	batches       sync.Pool
+	buffers       udp.Buffers
+	streamBuffers socket.Buffers
+	admits        atomic.Pointer[func(netip.Addr) bool]
+	running       sync.WaitGroup
 
 	mu      sync.RWMutex
 	conns   map[string]*Conn // by our ufrag

@@ -94,7 +94,7 @@ func (p *Port) acceptStreams() {
 		remote := conn.RemoteAddr().(*net.TCPAddr).AddrPort()
 		_ = conn.(*net.TCPConn).SetWriteBuffer(sendBuffer)
 		s := &stream{port: p, remote: netip.AddrPortFrom(remote.Addr().Unmap().WithZone(""), remote.Port())}
-		s.Conn, s.OnStall = conn, func() { p.Stats.Drop(stats.TCPLimit) }
+		s.Conn, s.OnStall = p.streamBuffers.Wrap(conn), func() { p.Stats.Drop(stats.TCPLimit) }
 		p.addStream(s)
 	}
 }

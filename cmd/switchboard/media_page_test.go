@@ -164,5 +164,6 @@ func TestPageAndDoctorSayThatTheMediaPortIsClosed(t *testing.T) {
 	}
 	guest.See(".notice", "The media server cannot be reached")
 	doctor := Spawn(t, s.command("doctor", "-json"))
-	readDiagnosis(t, doctor).expectOnly("media port", "clients never reach it", "open or forward port 3480")
+	HasText(t, fmt.Sprint(readDiagnosis(t, doctor).Checks), "media port  fail clients never reach it", "open or forward port 3480",
+		"media over UDP 127.0.0.1:3480 fail", "media over TCP 127.0.0.1:3480 fail")
 }

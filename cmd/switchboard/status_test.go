@@ -109,7 +109,8 @@ func TestDashboardAndManualNameOnlyMetricsThatExist(t *testing.T) {
 	alice.ExpectLike(`{"type":"room"}`)
 	Must(http.DefaultClient.Do(cloud.RoomRequest("http://"+address+"/api/v1/room/r", `{"type":"incall","incall":{"incall":7,"all":true}}`))).Body.Close()
 	alice.Sync()
-	builtin := launch(t, settingsFor(cloud)+"[mcu]\ntype = builtin\nlisten = 127.0.0.1:0").address()
+	builtin := launch(t, settingsFor(cloud)+"[mcu]\ntype = builtin\nlisten = 127.0.0.1:0\n[turn]\ntype = builtin\nlisten = off\nsecret = "+turnSecret+
+		"\n[https]\nlisten = 127.0.0.1:0\n[acme]\ndomains = chat.example.org\ndirectory = http://"+FreeAddress()).address("tls=false")
 	known, unused := get(address, "/metrics")+get(builtin, "/metrics"), make(chan *prometheus.Desc, 100)
 	metrics.OrNew(nil).Registry.Describe(unused) // a labelled counter shows only after its first use
 	for close(unused); len(unused) > 0; {

@@ -160,7 +160,7 @@ func (c *simClient) readHello(frame *serverFrame) {
 	unconfirmed := session.unconfirmed
 	session.unconfirmed = nil
 	for _, r := range unconfirmed {
-		if c.counts && (exact || r.stay == nil) || r == session.pending { // A client asks for its room again, unless it has had the answer.
+		if c.counts && (exact || !r.changesRoom) || r == session.pending { // A client asks for its room again, unless it has had the answer.
 			r.mayRepeat = r.mayRepeat || !exact
 			if r.stay != nil && !exact {
 				r.stay.rejoinAsked = true

@@ -20,12 +20,13 @@ type simRequest struct {
 	refusal     string
 	mayRepeat   bool // It was sent again after a hello reply that was not exact.
 
-	recipients []simRecipient // A message is owed to these, if they stay.
-	toSession  *simSession
-	toUser     string
-	room       string // A join or a leave asks for this one.
-	stay       *simStay
-	value      string // Call flags or a transient value; it is empty for a removal.
+	recipients  []simRecipient // A message is owed to these, if they stay.
+	toSession   *simSession
+	toUser      string
+	changesRoom bool
+	room        string // A join or a leave asks for this one.
+	stay        *simStay
+	value       string // Call flags or a transient value; it is empty for a removal.
 }
 
 type simRecipient struct {
@@ -88,7 +89,7 @@ func (c *simClient) step(step, choice int, restless bool) {
 // join leaves if room is empty.
 func (c *simClient) join(room string) {
 	r, session := c.newRequest(), c.session
-	r.room, r.frame = room, fmt.Sprintf(`{"id":%q,"type":"room","room":{"roomid":""}}`, r.id)
+	r.changesRoom, r.room, r.frame = true, room, fmt.Sprintf(`{"id":%q,"type":"room","room":{"roomid":""}}`, r.id)
 	if room != "" {
 		r.stay = &simStay{id: r.id, session: session}
 		c.sim.stays[r.id] = r.stay

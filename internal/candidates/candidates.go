@@ -56,9 +56,9 @@ func (f *Finder) Problem() string {
 }
 
 // Follow refreshes until ctx ends: every minute, but often at first, since the network may still be coming up.
-func (f *Finder) Follow(ctx context.Context, c clock.Clock) {
+func (f *Finder) Follow(ctx context.Context) {
 	for pause := time.Second; ; pause = min(pause+pause/2, time.Minute) {
-		if clock.Sleep(ctx, c, pause); ctx.Err() != nil {
+		if clock.Sleep(ctx, clock.OrSystem(nil), pause); ctx.Err() != nil {
 			return
 		}
 		f.Refresh(ctx)

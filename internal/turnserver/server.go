@@ -137,7 +137,7 @@ func (s *Server) findAddresses() {
 	}
 	s.finder.Refresh(s.ctx)
 	s.log.Info("the TURN server relays to other peers", "internet", c.Peers.Public, "allowed", c.Peers.Allowed, "denied", c.Peers.Denied, "allocations", s.quota.total)
-	s.running.Go(func() { s.finder.Follow(s.ctx, c.Clock) })
+	s.running.Go(func() { s.finder.Follow(s.ctx) })
 }
 
 // addresses are those that a relay can have, the best first. Their ports mean nothing.

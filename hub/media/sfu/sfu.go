@@ -90,7 +90,7 @@ func New(ctx context.Context, config Config) (*Server, error) {
 		Owner: "the media server", Section: "mcu", Log: s.log,
 	}
 	s.candidates.Refresh(ctx)
-	s.running.Go(func() { s.candidates.Follow(ctx, s.clock) })
+	s.running.Go(func() { s.candidates.Follow(ctx) })
 	for range cores {
 		w := newWorker(s)
 		s.workers = append(s.workers, w)

@@ -80,8 +80,7 @@ func (b *batch) writeTo(w io.Writer) (err error) {
 
 func writeVector(w io.Writer, vector net.Buffers) error {
 	if plain, ok := w.(*socket.Socket); ok {
-		_, err := vector.WriteTo(plain.Conn) // which takes it in one call
-		return err
+		return plain.WriteVector(vector)
 	}
 	// TLS would make a record and a system call of each entry.
 	whole := bufio.NewWriterSize(w, maxBufferBytes)

@@ -63,6 +63,9 @@ func Of(conn net.Conn) *Conn {
 	}
 }
 
+// NetConn returns the connection below, whose reads and writes the gate does not see.
+func (c *Conn) NetConn() net.Conn { return c.systemConn }
+
 // Release is for a connection that has a quota of its own from now on. It still counts in the total. c may be nil.
 func (c *Conn) Release() {
 	if c != nil {

@@ -106,6 +106,16 @@ func (s *Socket) Write(p []byte) (n int, err error) {
 	return n + more, err
 }
 
+// WriteVector writes all parts in one system call, which package net makes only for its own connections.
+func (s *Socket) WriteVector(vector net.Buffers) error {
+	conn := s.Conn
+	if wrapper, ok := conn.(interface{ NetConn() net.Conn }); ok {
+		conn = wrapper.NetConn()
+	}
+	_, err := vector.WriteTo(conn)
+	return err
+}
+
 // WriteNow writes as much as the kernel takes without waiting. It leaves any error to the next Write.
 func (s *Socket) WriteNow(p []byte) (n int) {
 	s.unwritten = p

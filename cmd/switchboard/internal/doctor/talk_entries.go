@@ -67,7 +67,7 @@ func (p Target) examineTalkEntries(ctx context.Context, b backend.Backend, repor
 				listsOurs = true
 				steps = append(steps, func() []finding.Finding { return p.examineTURN(ctx, subject, url, who, media) })
 			default:
-				steps = append(steps, func() []finding.Finding { return about(subject, p.examineLeftover(ctx, server, who)...) })
+				steps = append(steps, func() []finding.Finding { return about(subject, p.examineUnserved(ctx, server, who)...) })
 			}
 		}
 	}
@@ -109,8 +109,8 @@ func (p Target) serves(server *stun.URI) bool {
 	return (onHTTPS && server.Proto == stun.ProtoTypeTCP) || (server.Port == int(p.Settings.TURNServer.Listen.Port()) && server.Scheme == stun.SchemeTypeTURN)
 }
 
-// examineLeftover says nothing of an entry that works, since coturn may still run beside the server.
-func (p Target) examineLeftover(ctx context.Context, server *stun.URI, who login) []finding.Finding {
+// examineUnserved says nothing of an entry that works, since coturn may still run beside the server.
+func (p Target) examineUnserved(ctx context.Context, server *stun.URI, who login) []finding.Finding {
 	if relay, err := (turnProbe{Target: p, server: server, who: who}).allocate(ctx); err == nil {
 		_ = relay.Close() // The allocation expires anyway.
 		return nil

@@ -208,7 +208,7 @@ func (r *replicator) surrender(s *session, taker string) *record.Snapshot {
 	}
 	r.hub.log.Warn("another node has taken over a session, because this one did not answer", "session", s.id)
 	return r.depart([]*session{s}, taker, func(c *Conn) {
-		c.overtaken.Store(true)
+		c.overtaken.Store(s.servedEpoch + 1)
 		c.finish(Restarting)
 	})
 }

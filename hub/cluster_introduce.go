@@ -79,6 +79,7 @@ func (r *replicator) sendRoom(peer string, in *room) {
 func (r *replicator) mergeDepartures(origin string, rec *record.Departures) {
 	in := r.backends.room(origin, rec.Room)
 	if in == nil {
+		r.keepDepartures(origin, rec)
 		return
 	}
 	in.mu.Lock()
@@ -92,6 +93,19 @@ func (r *replicator) mergeDepartures(origin string, rec *record.Departures) {
 			in.noteDeparture(departure{Stay: stay})
 		}
 	}
+}
+
+// keepDepartures is for a room whose members may all be on dead nodes, whose saved state has yet to be read.
+func (r *replicator) keepDepartures(origin string, rec *record.Departures) {
+	if r.roomless == nil {
+		r.roomless = map[*record.Departures]string{}
+		r.hub.clock.AfterFunc(historyMargin, func() {
+			r.moves.Lock()
+			defer r.moves.Unlock()
+			r.roomless = nil
+		})
+	}
+	r.roomless[rec] = origin
 }
 
 // earlyRecords needs t.mu.

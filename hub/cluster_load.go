@@ -56,6 +56,12 @@ func (r *replicator) mergeSaved(origin string, saved *savedState) {
 	for _, change := range saved.changes {
 		r.loadTransient(origin, change, stays)
 	}
+	for rec, from := range r.roomless {
+		if r.backends.room(from, rec.Room) != nil {
+			delete(r.roomless, rec)
+			r.mergeDepartures(from, rec)
+		}
+	}
 }
 
 func appendDecoded[T any](r *replicator, list []*T, body []byte) []*T {

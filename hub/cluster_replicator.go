@@ -52,6 +52,7 @@ type replicator struct {
 	awaiting map[string]map[*session]struct{} // The origin has yet to replay what these sessions have missed.
 	unserved map[string]*record.Session       // These belong to backends that this node does not have.
 	unloaded map[string]*savedState           // Dead nodes with such sessions had saved these values.
+	roomless map[*record.Departures]string    // Their origins have sent these for rooms that this node does not have yet.
 
 	mu       sync.Mutex // It is a leaf.
 	applied  map[string]uint64

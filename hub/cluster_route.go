@@ -1,6 +1,7 @@
 package hub
 
 import (
+	"cmp"
 	"slices"
 
 	"switchboard/hub/internal/outbox"
@@ -15,6 +16,7 @@ const congestedBytes = 16 << 20
 // routing is a message's way to other nodes.
 type routing struct {
 	from      *session // It is set only on the sender's node.
+	epoch     uint64   // It is 0 for the sender's current one.
 	nodes     []string // These have a recipient.
 	congested []string // These have one, but cannot take the message.
 }
@@ -41,7 +43,7 @@ func (r *replicator) wouldCongest(sender *session, backlog, size int) bool {
 func (r *replicator) route(sender *session, in *room, msg *routedMessage) *signaling.Error {
 	r.moves.RLock()
 	defer r.moves.RUnlock()
-	t, epoch := sender.tenant, sender.servedEpoch+1
+	t, epoch := sender.tenant, cmp.Or(msg.epoch, sender.servedEpoch+1)
 	msg.from, msg.overtaken = sender, msg.account != nil && sender.order.isOvertaken(epoch)
 	msg.deliver(t, in)
 	if msg.account == nil {

@@ -67,6 +67,7 @@ func (r *replicator) explainAbsence(key resumeKey) *signaling.Error {
 // the client's frames. And a count means nothing here if another node has served the session meanwhile.
 func (r *replicator) mayResumeHere(ctx context.Context, s *session, counts bool) bool {
 	verified := r.durability.Verify(ctx)
+	s.unverified.Store(!verified && !counts)
 	return s.isRemote() || ((verified || !counts) && (s.unconfirmed.prune(r.durability.Secured()) == 0 || r.secure(ctx, s)))
 }
 

@@ -43,7 +43,7 @@ type Conn struct {
 	addr      netip.Addr
 	session   atomic.Pointer[session]       // set once, by a hello
 	helloDone atomic.Pointer[chan struct{}] // of a hello that Submit has begun
-	overtaken atomic.Bool                   // Another node took the session while the client was connected here.
+	overtaken atomic.Uint64                 // If another node took the session while the client was connected here, its messages have this epoch.
 
 	// The reader's.
 	framesBeforeHello, errorBytes int

@@ -33,8 +33,8 @@ func errorMessage(sessionID, requestID string, refusal *signaling.Error) *routed
 }
 
 // relay delivers a message or a control. As the protocol has it, one that
-// has no recipient causes no error.
-func (s *session) relay(request *signaling.ClientFrame) *signaling.Error {
+// has no recipient causes no error. The epoch is 0 unless it comes from a connection that a move has replaced.
+func (s *session) relay(request *signaling.ClientFrame, epoch uint64) *signaling.Error {
 	from, message := s.member.Load(), request.Message
 	if request.Type == signaling.TypeControl {
 		message = request.Control
@@ -58,6 +58,7 @@ func (s *session) relay(request *signaling.ClientFrame) *signaling.Error {
 		pool.Put(msg)
 	}()
 	*msg = routedMessage{kind: request.Type, data: message.Data, sender: signaling.Address{Type: to.Type}, account: s.account, requestID: request.ID}
+	msg.epoch = epoch
 	switch {
 	case to.Type == signaling.ToSession && to.SessionID != s.id:
 		msg.target = to.SessionID

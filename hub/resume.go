@@ -92,7 +92,7 @@ func (s *session) attach(c *Conn, id string, reply *signaling.HelloReply, receiv
 		Conn: c.reader(), Received: received, SessionID: s.id, RequestedRoom: s.requestedRoom(),
 		Reply: func(received, accepted uint64, exact bool) bool {
 			reply.Received, reply.Accepted = received, &accepted
-			if !exact || s.mayRepeat {
+			if unverified := s.unverified.Swap(false); !exact || s.mayRepeat || unverified {
 				reply.Exact = new(false)
 				h.metrics.InexactResumes.Inc()
 			}

@@ -47,7 +47,9 @@ type session struct {
 	rate      *rate.Limiter
 	addr      atomic.Pointer[netip.Addr] // of its latest connection
 	hasJoined atomic.Bool
-	changes   atomic.Pointer[rate.Limiter] // of the bytes that its changes send to a room
+	// unverified is set if another node may have served the session before its latest resume.
+	unverified atomic.Bool
+	changes    atomic.Pointer[rate.Limiter] // of the bytes that its changes send to a room
 
 	// Under tenant.mu.
 	detached     record.Timestamp // It is 0 while the session has a connection.
@@ -130,8 +132,8 @@ func (s *session) receive(c *Conn, r request) (accepted bool) {
 		s.handle(s.admit(r))
 	}
 	// The client could not know that this node had been given up on.
-	if !accepted && r.refusal == nil && r.Type == signaling.TypeMessage && c.overtaken.Load() {
-		if refusal := s.relay(r.ClientFrame); refusal != nil {
+	if epoch := c.overtaken.Load(); !accepted && r.refusal == nil && r.Type == signaling.TypeMessage && epoch != 0 {
+		if refusal := s.relay(r.ClientFrame, epoch); refusal != nil {
 			_ = s.post(errorMessage(s.id, r.ID, refusal)) // Its outbox is on another node.
 		}
 	}
@@ -183,7 +185,7 @@ func (s *session) dispatch(request *signaling.ClientFrame) *signaling.Error {
 		if request.Type == signaling.TypeTransient {
 			return s.changeTransient(request.Transient)
 		}
-		return s.relay(request)
+		return s.relay(request, 0)
 	case signaling.TypeInternal:
 		if s.isInternal() {
 			return s.internal.handle(request)

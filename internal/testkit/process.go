@@ -47,13 +47,16 @@ func (p *Process) Signal(signal os.Signal) {
 	}
 }
 
-// FreeAddress returns a loopback address for a program that cannot choose its
+// FreeAddress returns a loopback address, free for TCP and UDP, for a program that cannot choose its
 // own port. The port is below those that the system hands out, so no outgoing
 // connection takes it meanwhile.
 func FreeAddress() string {
 	for {
 		address := fmt.Sprint("127.0.0.1:", 10_000+rand.IntN(20_000)) //nolint:gosec // no secret
-		if listener, err := net.Listen("tcp", address); err == nil && listener.Close() == nil {
+		if listener, err := net.Listen("tcp", address); err != nil || listener.Close() != nil {
+			continue
+		}
+		if socket, err := net.ListenPacket("udp", address); err == nil && socket.Close() == nil {
 			return address
 		}
 	}

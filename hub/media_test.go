@@ -169,7 +169,7 @@ func TestOnlyThoseInOneCallWatchEachOther(t *testing.T) {
 
 func TestWaitingMediaMessagesAreLimitedInBytes(t *testing.T) {
 	t.Parallel()
-	w := newWorld(t, plainSetup, withScriptedJanus)
+	w := newWorld(t, plainSetup, withJanus(media.Settings{Timeout: time.Hour}, newScriptedJanus(t).url)) // The megabytes are slow under the race detector.
 	alice := w.call("alice", "bob", "carol")[0]
 	large := description("answer", "screen", "", smallSDP+"a=x:"+strings.Repeat("x", 250_000)+"\r\n")
 	for _, name := range []string{"bob", "carol"} {
